@@ -19,6 +19,7 @@ from numba.core.errors import NumbaError, TypingError
 from numpy.typing import ArrayLike
 
 from nbcal_dask.arrays import Floats
+from nbcal_dask.compiling import compiler
 from nbcal_dask.errors import InputError
 
 __all__ = ["solve"]
@@ -205,11 +206,7 @@ def _combine(_: Any, base: Any, step: Any, weights: Any, row: Any, slopes: Any, 
 _COMBINE_ARGUMENTS = ("base", "step", "weights", "row", "slopes", "out")
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(function, cache=True, nogil=True, **_FLAGS)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(function, nogil=True, **_FLAGS)
+_compiled = compiler(*_FLAGS["fastmath"])
 
 
 @_compiled

@@ -1,11 +1,11 @@
 """The compiled loops in which predictions spend their time. Each is written so that it vectorises."""
 
 import numpy as np
-from numba import njit
 
 from nbcal_dask.arrays import Floats, Ints
+from nbcal_dask.compiling import compiler
 
-_vectorised = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
+_vectorised = compiler("contract", "nnan", "nsz")
 
 
 @_vectorised

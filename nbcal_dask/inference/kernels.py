@@ -1,13 +1,12 @@
-"""Compiled loops that several reductions share. They release the GIL, so threads run them at once."""
+"""Compiled loops that several reductions share."""
 
 import numpy as np
-from numba import njit
 
 from nbcal_dask.arrays import Floats, Ints
+from nbcal_dask.compiling import compiler
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
-summing = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
-"""Free to add in any order, and so several terms at once."""
+compiled, summing = compiler(), compiler("reassoc")
+"""The second is free to add in any order, and so several terms at once."""
 
 
 @compiled

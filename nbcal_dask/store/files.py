@@ -2,7 +2,6 @@
 
 import errno
 import os
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from io import BufferedReader
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nbcal_dask.errors import InputError, NbcalError
+from nbcal_dask.retrying import retried
 
 Buffer = bytes | memoryview
 
@@ -44,16 +44,12 @@ def read_array(path: Path) -> NDArray[np.uint8]:
 
 
 def _reading(path: Path, read: Callable[[BufferedReader, int], T]) -> T:
-    pauses = list(_PAUSES)
+    def attempt() -> T:
+        with open(path, "rb") as file:
+            return read(file, os.fstat(file.fileno()).st_size)
+
     with explaining_disk_errors(path):
-        while True:
-            try:
-                with open(path, "rb") as file:
-                    return read(file, os.fstat(file.fileno()).st_size)
-            except OSError as error:
-                if error.errno not in _OF_THE_MACHINE or not pauses:
-                    raise
-                time.sleep(pauses.pop(0))
+        return retried(attempt, _PAUSES, lambda error: getattr(error, "errno", None) in _OF_THE_MACHINE)
 
 
 def exists(path: Path) -> bool:

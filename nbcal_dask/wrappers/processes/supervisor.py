@@ -10,12 +10,12 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from nbcal_dask.errors import NbcalError
+from nbcal_dask.retrying import retried
 from nbcal_dask.wrappers.processes import supervisor_main
 
 MARK = "NBCAL_SCRATCH"
@@ -134,12 +134,11 @@ T = TypeVar("T")
 
 def restart_if_lost(attempt: Callable[[], T]) -> T:
     """Losing a supervisor is no fault of the simulator's, so the attempt is made again and not counted."""
-    for _ in range(3):
-        try:
-            return attempt()
-        except SupervisorLost:
-            time.sleep(2)  # If the whole job is being ended, our turn comes before the run starts again.
-    raise NbcalError(
-        "The process that watches over the simulator was killed three times in a row. Look for what sends "
-        "the signal (the simulator itself, or a memory limit), then run the same command again."
-    )
+    try:
+        # If the whole job is being ended, our turn comes during a pause, before the run starts again.
+        return retried(attempt, (2, 2), lambda error: isinstance(error, SupervisorLost))
+    except SupervisorLost:
+        raise NbcalError(
+            "The process that watches over the simulator was killed three times in a row. Look for what "
+            "sends the signal (the simulator itself, or a memory limit), then run the same command again."
+        ) from None

@@ -5,12 +5,13 @@ import contextlib
 import inspect
 import os
 import stat
-import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nbcal_dask.errors import InputError
+from nbcal_dask.retrying import retried
 from nbcal_dask.study import run_files
 from nbcal_dask.study.outputs import Output, OutputColumns
 from nbcal_dask.study.simulator import CommandSpec
@@ -133,11 +134,8 @@ class Outputs:
         self, directory: Path, parameters: Mapping[str, float], copies: Copies | None = None
     ) -> list[float]:
         """The run's flat row of outputs, or a `RunError`."""
-        for pause in READ_PAUSES:
-            with contextlib.suppress(OSError):
-                return self._read_all(directory, parameters, copies)
-            time.sleep(pause)
-        return self._read_all(directory, parameters, copies)
+        attempt = partial(self._read_all, directory, parameters, copies)
+        return retried(attempt, READ_PAUSES, lambda error: isinstance(error, OSError))
 
     def _read_all(
         self, directory: Path, parameters: Mapping[str, float], copies: Copies | None
