@@ -7,6 +7,9 @@ import numpy as np
 
 from nbcal_dask.arrays import Floats
 
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+"""Of the quantiles that summaries and bands report."""
+
 
 def effective_size_from_sums(total: Any, squares: Any) -> Any:
     """Kish's effective sample size, from the sum of the weights and that of their squares; 0 for none."""

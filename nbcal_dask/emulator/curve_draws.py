@@ -12,7 +12,7 @@ from nbcal_dask.emulator.surrogate import REPLICATES, CannotEmulateError
 from nbcal_dask.emulator.trial_draws import aimed_draws
 from nbcal_dask.errors import CalibrationError
 from nbcal_dask.inference.calibration import Calibration
-from nbcal_dask.inference.data.sites import Prediction, Sites, conditions_by_lot
+from nbcal_dask.inference.data.sites import Prediction, Sites, random_trials
 from nbcal_dask.inference.data.trials import Trials
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.fitting import fit_runs
@@ -158,8 +158,8 @@ def _fitted(
 
 
 def _reported(model: EmulatedModel, names: Sequence[str], conditions: Floats, points: Floats) -> Floats:
-    """Each draw's, under the conditions of a trial that is chosen by lot."""
-    outputs, chosen = np.empty((len(points), len(names))), conditions_by_lot(0, len(points), len(conditions))
+    """Each draw's, under the conditions of a trial that is chosen at random."""
+    outputs, chosen = np.empty((len(points), len(names))), random_trials(0, len(points), len(conditions))
     if len(names):
         every = Sites(
             np.tile(names, len(conditions)),

@@ -58,7 +58,3 @@ CODES = {
 def meaning(code: str) -> Code:
     """A code from a later release, in a stored summary, counts as a doubt."""
     return CODES.get(code) or Code("doubt", code.replace("_", " "))
-
-
-def percent(share: float) -> str:
-    return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"

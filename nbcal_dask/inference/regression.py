@@ -28,7 +28,7 @@ _NEGLIGIBLE = 0.003
 
 
 def representative_rows(weights: Floats, size: int = MOST_DRAWS) -> tuple[Ints, Floats]:
-    """About `size` distinct rows, and weights for them that sum to 1. Light rows are kept by lot."""
+    """About `size` distinct rows, and weights for them that sum to 1. Light rows are kept at random."""
     rows = np.flatnonzero(weights > 0)
     kept = weights[rows] / weights[rows].sum()
     if len(rows) > size:
@@ -36,18 +36,25 @@ def representative_rows(weights: Floats, size: int = MOST_DRAWS) -> tuple[Ints, 
         for _ in range(4):  # Heavy rows take one place each, which leaves more places for the light ones.
             heavy = kept >= lightest
             lightest = min(lightest, kept[~heavy].sum() / max(size - heavy.sum(), 1))
-        lucky = kept > lightest * np.random.default_rng(0).random(len(kept))
-        rows, kept = rows[lucky], np.maximum(kept[lucky], lightest)
+        drawn = kept > lightest * np.random.default_rng(0).random(len(kept))
+        rows, kept = rows[drawn], np.maximum(kept[drawn], lightest)
     return rows, kept / kept.sum()
 
 
 def standardised(table: Floats, weights: Floats) -> Floats:
     """Each column with mean 0 and variance 1, or all zeros if it is constant."""
+    return standardised_with_factors(table, weights)[0]
+
+
+def standardised_with_factors(table: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+    weights = np.full(len(table), 1 / len(table)) if weights is None else weights
     mean = weights @ table
     centred = table - mean
     size = np.abs(centred).max(axis=0)
-    centred = centred / np.where(size > 1e-12 * np.abs(mean), size, np.inf)  # Squares must not overflow.
-    return centred / np.maximum(np.sqrt(weights @ np.square(centred)), 1e-150)
+    size = np.where(size > 1e-12 * np.abs(mean), size, np.inf)
+    centred = centred / size  # Squares must not overflow.
+    sd = np.maximum(np.sqrt(weights @ np.square(centred)), 1e-150)
+    return centred / sd, 1 / sd / size
 
 
 def normal_scores(table: Floats, weights: Floats) -> Floats:

@@ -5,9 +5,8 @@ import io
 
 import numpy as np
 
-from nbcal_dask.empirical import WeightedECDF
+from nbcal_dask.empirical import LEVELS, WeightedECDF
 from nbcal_dask.inference.fit import Fit
-from nbcal_dask.inference.likelihood.series import LEVELS
 from nbcal_dask.inference.plot_sample import Sample
 from nbcal_dask.inference.regression import representative_rows
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbcal_dask.empirical import WeightedECDF, mean_and_sd
+from nbcal_dask.empirical import LEVELS, WeightedECDF, mean_and_sd
 from nbcal_dask.inference.calibration import Calibration
 from nbcal_dask.inference.diagnostics.advice import advise
 from nbcal_dask.inference.diagnostics.checks import diagnose
@@ -18,8 +18,6 @@ from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.survey import survey
 from nbcal_dask.results.marginals import information_gain
 from nbcal_dask.results.series import with_series
-
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 class Findings(NamedTuple):

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from nbcal_dask.arrays import Floats, Ints, subset
-from nbcal_dask.inference.data.sites import ExtraColumns, Prediction, Sites, conditions_by_lot, nearest_cases
+from nbcal_dask.inference.data.sites import ExtraColumns, Prediction, Sites, nearest_cases, random_trials
 from nbcal_dask.inference.samples import Samples
 from nbcal_dask.stages.draws import Draws
 from nbcal_dask.status import Status
@@ -60,7 +60,7 @@ class StoredModel:
         return Prediction(ExtraColumns(values.name, np.arange(len(sites))), {values.name: values})
 
     def samples(self, names: Sequence[str], conditions: Floats) -> Samples:
-        """The draws with these outputs, each under the conditions of a trial that is chosen by lot."""
+        """The draws with these outputs, each under the conditions of a trial that is chosen at random."""
         draws = self.draws
         runs = draws.samples(names)
         if len(draws.cases) > 1:
@@ -105,5 +105,5 @@ def _interpolated(places: Ints, onward: Floats, *tables: Floats) -> Floats:
 
 
 def _in_own_case(case: Ints, numbers: Ints, *tables: Floats) -> Floats:
-    chosen = case[conditions_by_lot(int(numbers[0, 0]), len(numbers), len(case))]
+    chosen = case[random_trials(int(numbers[0, 0]), len(numbers), len(case))]
     return np.stack(tables)[chosen, np.arange(len(numbers))]

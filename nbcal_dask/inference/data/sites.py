@@ -56,7 +56,7 @@ def nearest_cases(conditions: Floats, cases: Floats) -> Ints:
     return np.where(same.any(axis=1), same.argmax(axis=1), -1)[kind]
 
 
-def conditions_by_lot(start: int, draws: int, trials: int) -> Ints:
+def random_trials(start: int, draws: int, trials: int) -> Ints:
     """For consecutive draws: the trial under whose conditions each one's outputs are reported."""
     return (uniforms(start, draws, _CONDITIONS_KEY) * trials).astype(int)
 

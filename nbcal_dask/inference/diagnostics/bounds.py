@@ -8,11 +8,12 @@ from scipy.spatial import KDTree
 from nbcal_dask.arrays import Floats, subset
 from nbcal_dask.empirical import WeightedECDF
 from nbcal_dask.inference.calibration import Calibration
-from nbcal_dask.inference.notices import Notice, percent
+from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.support import PushforwardSupport
 from nbcal_dask.inference.survey import survey
 from nbcal_dask.inference.transforms import OutputTransform
 from nbcal_dask.inference.weighted import WeightedRuns
+from nbcal_dask.wording import percent
 
 _SIDES = ("low", "high")
 _NEIGHBOURS, _NEAR_END = 12, 0.2

@@ -9,9 +9,10 @@ from nbcal_dask.inference.calibration import Calibration
 from nbcal_dask.inference.data.base import Source
 from nbcal_dask.inference.diagnostics.bounds import piled_at_bounds, toward_unreached
 from nbcal_dask.inference.diagnostics.unstated import noise_remedy, off_the_surface
-from nbcal_dask.inference.notices import Notice, percent
+from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.survey import survey
 from nbcal_dask.inference.weighted import WeightedRuns
+from nbcal_dask.wording import percent
 
 _MOST_UNREACHED = 0.01
 """Without a warning. A few observations lie beyond the runs by chance."""
@@ -68,7 +69,7 @@ def out_of_reach(calibration: Calibration, reached: float, refused: bool) -> str
     if not refused:
         outcome = "The posterior describes the rest, with its weights renormalised."
     elif reached:
-        outcome = f"That is more than max_unreached ({percent(settings.max_unreached)}) allows."
+        outcome = f"That is more than max_unreached ({100 * settings.max_unreached:g}%) allows."
     else:
         outcome = "There is nothing to reweight."
     remedy = "widen the prior" + " or the estimator's range" * bool(ranges)

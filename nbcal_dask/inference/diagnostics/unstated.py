@@ -12,9 +12,9 @@ from nbcal_dask.inference.data.base import Source
 from nbcal_dask.inference.data.distributions import Observed
 from nbcal_dask.inference.data.recognition import steps_of
 from nbcal_dask.inference.data.trials import Trials
-from nbcal_dask.inference.notices import Notice, percent
+from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.survey import survey
-from nbcal_dask.wording import series
+from nbcal_dask.wording import percent, series
 
 _LEAST_ATOM = 0.01
 _WIDER = 5

@@ -20,6 +20,7 @@ from nbcal_dask.inference.likelihood.basis import (
     Linear,
     Quadratic,
 )
+from nbcal_dask.inference.regression import standardised_with_factors
 from nbcal_dask.inference.samples import Block
 from nbcal_dask.inference.storing import Storable
 
@@ -225,7 +226,7 @@ def _predicted(
     )
     near, metric = drawn[: len(region.near)], None
     if trials >= _TRIALS_FOR_DISTANCE:
-        z, factor = _standardised(near)
+        z, factor = standardised_with_factors(near)
         variances, axes = np.linalg.eigh(_covariance(z))
         metric = factor[:, None] * axes / np.sqrt((variances + _LEAST_VARIANCE) * len(variances))
     intervals = np.array(_beyond(limits)).reshape(-1, 3)
@@ -316,15 +317,9 @@ def _atoms(values: Floats) -> list[tuple[int, float, float]]:
     return atoms
 
 
-def _standardised(values: Floats) -> tuple[Floats, Floats]:
-    sd = values.std(axis=0)
-    factor = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 1e-12 * np.abs(values).max(axis=0))
-    return (values - values.mean(axis=0)) * factor, factor
-
-
 def _predictors(outputs: Floats, parameters: Floats) -> Floats:
     """Ridge regressions of the parameters on the outputs; then principal components, for what those miss."""
-    (z, factor), targets = _standardised(outputs), _standardised(parameters)[0]
+    (z, factor), targets = standardised_with_factors(outputs), standardised_with_factors(parameters)[0]
     covariance = z.T @ z / len(z)
     slopes = np.linalg.solve(covariance + _RIDGE * np.eye(len(covariance)), z.T @ targets / len(z))
     explained, (variances, axes) = (z @ slopes).var(axis=0), np.linalg.eigh(covariance)
@@ -341,7 +336,7 @@ def _predictors(outputs: Floats, parameters: Floats) -> Floats:
 
 def _whitening(near: Floats, around: Floats) -> Floats:
     """A square matrix, with zeros for directions in which the runs do not vary."""
-    factor = _standardised(np.vstack([near, around]))[1]
+    factor = standardised_with_factors(np.vstack([near, around]))[1]
     near, around = (_covariance(one * factor) for one in (near, around))
     # Trials that rest on a few runs may show no spread at all.
     variances, axes = np.linalg.eigh(near + 1e-4 * around)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nbcal_dask.arrays import Floats, Ints, subset
+from nbcal_dask.empirical import LEVELS
 from nbcal_dask.inference.data.sites import Model, Sites
 from nbcal_dask.inference.likelihood.newton import Solution
 from nbcal_dask.inference.likelihood.own_fits import OwnFits
@@ -14,7 +15,6 @@ from nbcal_dask.inference.likelihood.trial_term import TrialTerm
 from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Samples
 
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _DRAWS = 2000
 _MOST_POINTS = 101
 _MOST_CASES = 8

@@ -71,7 +71,7 @@ class Guide:
 
 def draw_evenly(runs: Samples, size: int) -> Subsample:
     rate = min(size / max(len(runs), 1), 1.0)
-    return runs.reduce(partial(_by_lot, rate), parameters=True)
+    return runs.reduce(partial(_at_random, rate), parameters=True)
 
 
 def draw_guided(runs: Samples, size: int, guide: Guide, last: Subsample, key: PerRun) -> Subsample:
@@ -105,7 +105,7 @@ def _taken(block: Block, rows: Ints, inclusion: Floats) -> Subsample:
     return Subsample(replace(taken, weights=taken.weights / inclusion, extra=extra), inclusion)
 
 
-def _by_lot(rate: float, block: Block) -> Subsample:
+def _at_random(rate: float, block: Block) -> Subsample:
     rows = np.flatnonzero((block.weights > 0) & (uniforms(block.start, len(block), _KEY) < rate))
     return _taken(block, rows, np.full(len(rows), rate))
 

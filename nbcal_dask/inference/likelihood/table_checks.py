@@ -12,8 +12,9 @@ from nbcal_dask.inference.likelihood.own_fits import OwnFits
 from nbcal_dask.inference.likelihood.series import bands, interpolation_notices
 from nbcal_dask.inference.likelihood.terms import Check
 from nbcal_dask.inference.likelihood.trial_term import TrialTerm
-from nbcal_dask.inference.notices import Notice, percent
+from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Samples
+from nbcal_dask.wording import percent
 
 _REPLICAS = 40_000
 """Simulated readings of each output, to compare the data with."""

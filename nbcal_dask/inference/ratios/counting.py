@@ -12,12 +12,13 @@ from nbcal_dask.inference.data.distributions import Distribution
 from nbcal_dask.inference.distinct import redundancy
 from nbcal_dask.inference.errors.sums import ErrorModel
 from nbcal_dask.inference.kernels import tally
-from nbcal_dask.inference.notices import Notice, percent
+from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.partitions.base import Partition, look_up
 from nbcal_dask.inference.ratios.cells import CellRatio, Weighting
 from nbcal_dask.inference.samples import Block, Samples, pick
 from nbcal_dask.inference.survey import survey
 from nbcal_dask.inference.weighted import WeightedRuns
+from nbcal_dask.wording import percent
 
 _FEW_IN_CELL = 5
 _MOST_IN_SPARSE_CELLS = 0.1
