@@ -1,4 +1,4 @@
-"""Print the coverage table of docs/method.md."""
+"""Print the coverage table of docs/accuracy.md."""
 
 import argparse
 import logging

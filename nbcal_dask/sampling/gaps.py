@@ -1,4 +1,4 @@
-"""A design that goes where earlier designs left gaps. docs/reliability.md derives it."""
+"""A design that goes where earlier designs left gaps. docs/mathematics.md, "Kept runs", derives it."""
 
 from collections.abc import Callable
 from functools import cached_property
