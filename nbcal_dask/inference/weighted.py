@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from nbcal_dask.arrays import Bools, Floats
 from nbcal_dask.empirical import WeightedECDF, effective_size_from_sums
+from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.errors.estimate import Mean
 from nbcal_dask.inference.kernels import uniforms
 from nbcal_dask.inference.samples import Block, Samples, Weights
@@ -59,11 +59,6 @@ class WeightedRuns(ABC):
     def means(self, features: Callable[[Mapping[str, Floats]], Sequence[Floats]]) -> list[Mean]:
         """The posterior means of some functions of the named columns, with their errors."""
 
-    @cached_property
-    def shared(self) -> dict[Any, Any]:
-        """Results that more than one check or entry needs."""
-        return {}
-
     @property
     def names(self) -> list[str]:
         return [*self.runs.parameter_names, *self.runs.output_names]
@@ -81,11 +76,10 @@ class WeightedRuns(ABC):
         """Kullback-Leibler, of the posterior from the prior."""
         return max(self.thinned.log_ratio + math.log(self.thinned.prior_total), 0.0)
 
+    @cached
     def ecdf(self, name: str) -> WeightedECDF:
-        if ("ecdf", name) not in self.shared:
-            draws = self.thinned.draws
-            self.shared["ecdf", name] = WeightedECDF(self.runs.columns(draws)[name], draws.weights)
-        return self.shared["ecdf", name]
+        draws = self.thinned.draws
+        return WeightedECDF(self.runs.columns(draws)[name], draws.weights)
 
     def resample(self, n: int, seed: int | None) -> Block:
         size = 16 * n

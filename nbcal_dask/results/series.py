@@ -5,26 +5,31 @@ import io
 
 import numpy as np
 
+from nbcal_dask.arrays import Floats
 from nbcal_dask.empirical import LEVELS, WeightedECDF
+from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.plot_sample import Sample
 from nbcal_dask.inference.regression import representative_rows
+from nbcal_dask.inference.samples import Block
 
 
 def with_series(fit: Fit) -> Sample | None:
     """Some weighted runs, with points of each series among their outputs. Emulated draws have none."""
-    read = fit.calibration.read_series
-    if read is None or fit.calibration.real_runs:
+    if fit.calibration.read_series is None or fit.calibration.real_runs:
         return None
-    if "with_series" not in fit.shared:
-        rows, weights = representative_rows(fit.thinned.draws.weights)
-        block = fit.thinned.draws.take(rows)
-        parameters = dict(zip(fit.runs.parameter_names, block.parameters.T, strict=True))
-        scalars = dict(zip(fit.runs.output_names, block.outputs.T, strict=True))
-        points = read(block.rows)
-        fit.shared["with_series"] = Sample(parameters, scalars | points, weights)
-        fit.shared["series_points"] = list(points)
-    return fit.shared["with_series"]
+    block, weights, points = _series_points(fit)
+    parameters = dict(zip(fit.runs.parameter_names, block.parameters.T, strict=True))
+    scalars = dict(zip(fit.runs.output_names, block.outputs.T, strict=True))
+    return Sample(parameters, scalars | points, weights)
+
+
+@cached
+def _series_points(fit: Fit) -> tuple[Block, Floats, dict[str, Floats]]:
+    assert fit.calibration.read_series
+    rows, weights = representative_rows(fit.thinned.draws.weights)
+    block = fit.thinned.draws.take(rows)
+    return block, weights, fit.calibration.read_series(block.rows)
 
 
 def files_of(fit: Fit) -> dict[str, str]:
@@ -35,7 +40,7 @@ def files_of(fit: Fit) -> dict[str, str]:
     text = io.StringIO()
     rows = csv.writer(text, lineterminator="\n")
     rows.writerow(["output", "at", *(f"q{level:g}" for level in LEVELS)])
-    for label in fit.shared["series_points"]:
+    for label in _series_points(fit)[2]:
         values, (name, _, point) = sample.outputs[label], label.rpartition("@")
         if (given := np.isfinite(values)).any():
             quantiles = WeightedECDF(values[given], sample.weights[given]).quantile(np.array(LEVELS))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nbcal_dask.arrays import Floats
+from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.calibration import Calibration
 from nbcal_dask.inference.data.base import Source
 from nbcal_dask.inference.diagnostics.bounds import piled_at_bounds, toward_unreached
@@ -38,6 +39,7 @@ def reach_notices(calibration: Calibration, posterior: WeightedRuns) -> Iterator
         yield units
 
 
+@cached
 def narrow_priors(calibration: Calibration) -> list[Notice]:
     """For data out of reach, unless its units or its noise are the likelier cause."""
     if not survey(calibration.runs).count or _suspect_units(calibration) or noise_remedy(calibration):
@@ -78,20 +80,18 @@ def out_of_reach(calibration: Calibration, reached: float, refused: bool) -> str
     remedy += ", choose a family with lighter tails" * fitted
     what = "distribution fitted to the data" if fitted else "field data"
     units = _suspect_units(calibration) if refused else None
+    finding = f"{percent(1 - reached)} of the {what} lies where no run is counted"
     if not units and (noisy := noise_remedy(calibration)):
-        return f"{percent(1 - reached)} of the {what} lies where no run is counted. {outcome} {noisy}"
+        return f"{finding}. {outcome} {noisy}"
+    if not calibration.real_runs:
+        remedy += ", or add runs"
+        remedy += " (sampling.method: adaptive puts them where the data is)" * (not calibration.adaptive)
     narrow = narrow_priors(calibration)[:1] if refused else []
     return (
-        f"{percent(1 - reached)} of the {what} lies where no run is counted"
+        finding
         + f" ({'; '.join(extents)})" * bool(extents)
         + f". {outcome} "
-        + (f"{units.message} Otherwise, {remedy}" if units else f"To reach it, {remedy}")
-        + ", or add runs" * (not calibration.real_runs)
-        + (
-            "."
-            if calibration.adaptive or calibration.real_runs
-            else " (sampling.method: adaptive puts them where the data is)."
-        )
+        + (f"{units.message} Otherwise, {remedy}." if units else f"To reach it, {remedy}.")
         + "".join(f" {one.message}" for one in narrow)
     )
 
@@ -105,6 +105,7 @@ def _data_by_output(calibration: Calibration) -> Iterator[tuple[Source, str, int
                 yield source, name, outputs.index(name), values
 
 
+@cached
 def _suspect_units(calibration: Calibration) -> Notice | None:
     runs = survey(calibration.runs)
     for source, name, column, values in _data_by_output(calibration) if runs.count >= 10 else ():

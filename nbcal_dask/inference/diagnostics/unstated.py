@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from scipy.special import bdtrc
 
 from nbcal_dask.arrays import Floats, finite_rows, subset
+from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.calibration import Calibration
 from nbcal_dask.inference.data.base import Source
 from nbcal_dask.inference.data.distributions import Observed
@@ -29,13 +30,13 @@ _FLAT = 0.1
 def measurement_notices(calibration: Calibration) -> Iterator[Notice]:
     yield from _beside_point_masses(calibration)
     for source in calibration.sources:
-        if type(source) is Observed and calibration.settings.estimator.kind != "auto":
+        if type(source) is Observed and calibration.settings.estimator.kind not in ("auto", "parametric"):
             yield from _needs_auto(source, calibration)
 
 
 def noise_remedy(calibration: Calibration) -> str | None:
     """For data out of reach, where noise is the likely cause."""
-    if any(_beside_point_masses(calibration)):
+    if _beside_point_masses(calibration):
         return "Readings crowd beside a value that many runs share, as noisy ones do. State their `noise`."
     return off_the_surface(calibration)
 
@@ -44,15 +45,18 @@ def _exact_values(source: Source, outputs: list[str]) -> dict[str, Floats]:
     return {name: values for name, values in source.exact_values().items() if name in outputs}
 
 
-def _beside_point_masses(calibration: Calibration) -> Iterator[Notice]:
+@cached
+def _beside_point_masses(calibration: Calibration) -> list[Notice]:
     pilot, outputs = survey(calibration.runs).pilot.outputs, list(calibration.runs.output_names)
+    found: list[Notice] = []
     for source in calibration.sources:
         for name, values in _exact_values(source, outputs).items():
             data, runs = subset(values, 2**15), subset(pilot[:, outputs.index(name)], 2**15)
             spread = data.std()
             if isinstance(source, Trials) and source.sites.conditions.size:
                 spread = _sd_within_conditions(source, name)
-            yield from _beside_point_mass(name, data, runs, spread)
+            found += _beside_point_mass(name, data, runs, spread)
+    return found
 
 
 def _sd_within_conditions(table: Trials, name: str) -> float:
@@ -62,14 +66,13 @@ def _sd_within_conditions(table: Trials, name: str) -> float:
 
 
 def _needs_auto(table: Observed, calibration: Calibration) -> Iterator[Notice]:
-    if calibration.settings.estimator.kind != "parametric":
-        for name, step in steps_of(table.values(), calibration.runs).items():
-            yield Notice(
-                "rounded_data",
-                f"The readings of {name} lie on steps of {step:g} and the runs do not. Unless the cells or "
-                "the bandwidth are wider than that, use the estimator auto, which takes each as an interval.",
-                {"output": name, "step": step},
-            )
+    for name, step in steps_of(table.values(), calibration.runs).items():
+        yield Notice(
+            "rounded_data",
+            f"The readings of {name} lie on steps of {step:g} and the runs do not. Unless the cells or "
+            "the bandwidth are wider than that, use the estimator auto, which takes each as an interval.",
+            {"output": name, "step": step},
+        )
 
 
 def _beside_point_mass(name: str, data: Floats, runs: Floats, spread: float) -> Iterator[Notice]:
@@ -96,6 +99,7 @@ def _beside_point_mass(name: str, data: Floats, runs: Floats, spread: float) -> 
             )
 
 
+@cached
 def off_the_surface(calibration: Calibration) -> str | None:
     """The remedy, if exact readings of several outputs lie near a surface of runs and not on it."""
     pilot, outputs = survey(calibration.runs).pilot, list(calibration.runs.output_names)

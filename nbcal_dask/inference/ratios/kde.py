@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 from nbcal_dask.arrays import Floats, finite_rows, subset
 from nbcal_dask.errors import SettingError
+from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.calibration import Calibration
 from nbcal_dask.inference.data.distributions import Distribution, Known, bessel
 from nbcal_dask.inference.errors.sums import ErrorModel
@@ -205,7 +206,7 @@ class KernelRatio(CellRatio, tag="kernel ratio"):
     resolution_remedy = "use a smaller bandwidth, or the auto estimator."
 
     def entries(self, posterior: WeightedRuns) -> dict[str, Any]:
-        return {"estimator": self.about | {"lattice_error": self._lattice_error(posterior)}}
+        return {"estimator": self.about | {"lattice_error": _lattice_error(posterior, self.main)}}
 
     def notices(self, posterior: WeightedRuns) -> Iterator[Notice]:
         if abs(self.expected_ratio - self.reached_share) > _LARGEST_MISMATCH:
@@ -216,7 +217,7 @@ class KernelRatio(CellRatio, tag="kernel ratio"):
                 "Use a smaller bandwidth, a log transform, or the auto estimator.",
                 {"expected_ratio": self.expected_ratio},
             )
-        if (error := self._lattice_error(posterior) or 0) > _LARGEST_LATTICE_ERROR:
+        if (error := _lattice_error(posterior, self.main) or 0) > _LARGEST_LATTICE_ERROR:
             yield Notice(
                 "kde_approximate",
                 f"The weights differ from those of exact kernel sums by about {error:.2g} in total "
@@ -225,11 +226,10 @@ class KernelRatio(CellRatio, tag="kernel ratio"):
                 {"lattice_error": error},
             )
 
-    def _lattice_error(self, posterior: WeightedRuns) -> float | None:
-        if "lattice_error" not in posterior.shared:
-            draws = pick(posterior.resample(200, 0).outputs, self.main.columns)
-            posterior.shared["lattice_error"] = self.main.lattice_error(draws)
-        return posterior.shared["lattice_error"]
+
+@cached
+def _lattice_error(posterior: WeightedRuns, main: Smoothing) -> float | None:
+    return main.lattice_error(pick(posterior.resample(200, 0).outputs, main.columns))
 
 
 def fit_kde(calibration: Calibration) -> KernelRatio:
