@@ -20,7 +20,7 @@ from scipy.special import log_ndtr, softmax
 from scipy.stats import ortho_group
 
 from nbcal_dask.arrays import Bools, Floats, Ints, subset
-from nbcal_dask.emulator.surrogate import REPLICATES
+from nbcal_dask.emulator.base import REPLICATES
 
 Features = Callable[[Floats], Floats]
 

@@ -1,88 +1,74 @@
 """Calibrating on emulated draws where that beats the runs alone, and saying so where it does not."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from nbcal_dask.arrays import subset
+from nbcal_dask.emulator.base import REPLICATES, CannotEmulateError
+from nbcal_dask.emulator.outcome import fit_without_emulator, on_draws
 from nbcal_dask.emulator.scalars import ScalarEmulator
-from nbcal_dask.emulator.surrogate import REPLICATES, CannotEmulateError
 from nbcal_dask.errors import CalibrationError
 from nbcal_dask.inference.calibration import Calibration
+from nbcal_dask.inference.diagnostics.advice import largest_error
 from nbcal_dask.inference.diagnostics.failures import clustering
 from nbcal_dask.inference.errors.estimate import Mean
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.fitting import fit_runs
-from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Block, Samples
 from nbcal_dask.inference.support import PushforwardSupport
 from nbcal_dask.inference.survey import survey
 from nbcal_dask.inference.transforms import OutputTransform
-from nbcal_dask.sampling.designs import make_design
+from nbcal_dask.sampling.designs import draw_all
 
 _MOST_TRAINING, _FEWEST_CHECKED = 4096, 12
 _FIRST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 2**17, 2**21, 2**25
+_WITHOUT_FAILURES = " Draws where the simulator is predicted to fail are left out."
 
 
-def emulate(problem: Calibration) -> Fit:
-    problem.require_rows()
+def emulate(calibration: Calibration) -> Fit:
+    calibration.require_rows()
     try:
-        plain: Fit | None = fit_runs(problem)
+        plain: Fit | None = fit_runs(calibration)
     except CalibrationError:
         plain = None
     try:
-        analysis, means = _Emulator(problem, plain).enough_draws()
+        fit, means = _Emulator(calibration, plain).enough_draws()
         if (
             plain
-            and _is_rival(plain, analysis)
-            and _worst(means, "se_runs") > _worst(_means(plain), "se_runs")
+            and _is_comparable(plain, fit)
+            and largest_error(means, "se_runs") > largest_error(_means(plain), "se_runs")
         ):
             raise CannotEmulateError("its error would be no smaller than that of the runs alone")
-        return analysis
+        return fit
     except CannotEmulateError as reason:
-        text = f"The emulator is not used, since {reason}. The posterior comes from the runs alone."
-    notices = (*problem.notices, Notice("emulator_not_used", text))
-    fallback = replace(
-        problem, notices=notices, extras={**problem.extras, "emulator": {"used": False, "message": text}}
-    )
-    try:
-        return fit_runs(fallback)
-    except CalibrationError as error:
-        raise CalibrationError(f"{error} {text.rpartition(' The posterior')[0]}", error.code) from None
+        return fit_without_emulator(calibration, reason)
 
 
-def _is_rival(plain: Fit, emulated: Fit) -> bool:
+def _is_comparable(plain: Fit, emulated: Fit) -> bool:
     """Whether the runs alone say enough for their error bars to be compared."""
     return plain.effective_size > 30 and plain.reached_share >= emulated.reached_share - 0.01
 
 
-def _means(analysis: Fit) -> list[Mean]:
-    return [one.errors for one in analysis.describe(analysis.runs.parameter_names, [], {})[0].values()]
-
-
-def _worst(means: list[Mean], error: str) -> float:
-    return max(
-        (getattr(one, error) / one.sd for one in means if one.sd > 1e-12 * abs(one.value)), default=0.0
-    )
+def _means(fit: Fit) -> list[Mean]:
+    return [one.errors for one in fit.describe(fit.runs.parameter_names, [], {})[0].values()]
 
 
 class _Emulator:
-    def __init__(self, problem: Calibration, plain: Fit | None) -> None:
-        assert problem.prior is not None
-        self.problem, self.prior, runs = problem, problem.prior, problem.runs
+    def __init__(self, calibration: Calibration, plain: Fit | None) -> None:
+        assert calibration.prior is not None
+        self.calibration, self.prior, runs = calibration, calibration.prior, calibration.runs
         pilot = survey(runs).pilot
-        self.training = training = pilot.take(subset(np.arange(len(pilot)), _MOST_TRAINING))
+        self.training = training = pilot.subset(_MOST_TRAINING)
         emphasis = np.full(len(training), 1 / len(training))
         if plain and (weights := plain.weights_of(training)).any():
             emphasis = 0.5 * emphasis + 0.5 * weights / weights.sum()
         failed = training.parameters[:0]
-        if problem.failed is not None:
-            failed = survey(problem.failed).pilot.parameters
+        if calibration.failed is not None:
+            failed = survey(calibration.failed).pilot.parameters
             failed = subset(failed, round(len(failed) * len(training) / len(pilot)))
-        if problem.training_only is not None:
-            earlier = survey(problem.training_only).pilot
-            earlier = earlier.take(subset(np.arange(len(earlier)), _MOST_TRAINING // 2))
+        if calibration.training_only is not None:
+            earlier = survey(calibration.training_only).pilot.subset(_MOST_TRAINING // 2)
             if len(training) < _FEWEST_CHECKED:
                 raise CannotEmulateError(
                     f"{len(training)} runs vary every parameter, and it takes {_FEWEST_CHECKED} to check one"
@@ -92,9 +78,11 @@ class _Emulator:
             self.training = training + earlier
         outputs = dict(zip(runs.output_names, self.training.outputs.T, strict=True))
         columns = runs.columns(self.training)
-        needed = [name for name in outputs if problem.asks_about([name], columns) or name in problem.outputs]
+        needed = [
+            name for name in outputs if calibration.asks_about([name], columns) or name in calibration.outputs
+        ]
         self.emulator = ScalarEmulator(
-            self.prior, self.training.parameters, outputs, needed, emphasis, failed, problem.settings.seed
+            self.prior, self.training.parameters, outputs, needed, emphasis, failed, calibration.settings.seed
         )
         unexplained = len(failed) >= 4 and not self.emulator.region.models
         if unexplained and (place := clustering(failed, training.parameters, runs.parameter_names)):
@@ -102,77 +90,58 @@ class _Emulator:
 
     def enough_draws(self) -> tuple[Fit, list[Mean]]:
         """More draws, until their own noise is small beside the errors that they cannot shrink."""
-        runs, count = self.problem.runs, _FIRST_DRAWS
+        runs, count = self.calibration.runs, _FIRST_DRAWS
         width = (
             len(runs.parameter_names) + len(runs.output_names) + REPLICATES * len(self.emulator.replicated)
         )
         while True:
-            analysis = self._analysis(count)
-            means = _means(analysis)
-            emulator = _worst(means, "se_emulator")
-            floor = max(1.5 * emulator, _worst(means, "se_data") / 4, 0.002)
-            if _worst(means, "se_runs") <= floor or 4 * count > min(_MOST_DRAWS, _MOST_VALUES / width):
-                return analysis, means
+            fit = self._fit(count)
+            means = _means(fit)
+            emulator = largest_error(means, "se_emulator")
+            floor = max(1.5 * emulator, largest_error(means, "se_data") / 4, 0.002)
+            if largest_error(means, "se_runs") <= floor or 4 * count > min(_MOST_DRAWS, _MOST_VALUES / width):
+                return fit, means
             count *= 4
 
-    def _analysis(self, count: int) -> Fit:
-        problem, names = self.problem, (self.problem.runs.parameter_names, list(self.emulator.surrogates))
-        points, log_weights = make_design(self.prior, "sobol", problem.settings.seed + 1, count).draw(
-            0, count
-        )
-        outputs, others, works = self.emulator(points)
+    def _fit(self, count: int) -> Fit:
+        calibration, emulator = self.calibration, self.emulator
+        names = calibration.runs.parameter_names, list(emulator.surrogates)
+        points, log_weights = draw_all(self.prior, "sobol", calibration.settings.seed + 1, count)
+        outputs, others, works = emulator(points)
         weights = np.exp(log_weights)[:, None] * works
 
         def draws(version: int) -> Samples:
             table = outputs.copy() if version else outputs
             if version:
-                table[:, self.emulator.replicated] = others[version - 1]
+                table[:, emulator.replicated] = others[version - 1]
             block = Block(points, table, np.ascontiguousarray(weights[:, version]))
             return replace(Samples.in_memory(*names, block), design="sobol", emulated=True)
 
-        emulated = replace(
-            problem,
-            runs=draws(0),
-            real_runs=problem.runs,
-            extras={**problem.extras, "emulator": self._about(count)},
+        remark = _WITHOUT_FAILURES if emulator.region.models else ""
+        emulated = on_draws(
+            calibration, draws(0), emulator.runs, emulator.describe(), emulator.left_out, remark
         )
         try:
-            analysis = fit_runs(emulated)
+            fit = fit_runs(emulated)
         except CalibrationError:
             raise CannotEmulateError("its draws do not reach the data either") from None
-        self._require_interpolation(analysis)
+        self._require_interpolation(fit)
         versions = (draws(1 + k) for k in range(REPLICATES))
-        replicates = np.column_stack([one.collect(analysis.ratio.on(one)) for one in versions])
-        return analysis.with_replicates(replicates)
+        replicates = np.column_stack([one.collect(fit.ratio.on(one)) for one in versions])
+        return fit.with_replicates(replicates)
 
-    def _require_interpolation(self, analysis: Fit) -> None:
+    def _require_interpolation(self, fit: Fit) -> None:
         """Held-out errors say nothing of outputs far beyond those of every run."""
         real, drawn = (
-            self.problem.runs.columns(self.training),
-            analysis.runs.columns(analysis.resample(2000, 0)),
+            self.calibration.runs.columns(self.training),
+            fit.runs.columns(fit.resample(2000, 0)),
         )
         runs, draws = (
-            np.column_stack([one[name] for name in analysis.calibration.outputs]) for one in (real, drawn)
+            np.column_stack([one[name] for name in fit.calibration.outputs]) for one in (real, drawn)
         )
         beyond = 1 - PushforwardSupport(OutputTransform([False] * runs.shape[1]), runs)(draws).mean()
-        if beyond > 0.1 and any(self.emulator.surrogates[name].error > 1e-6 for name in self.problem.outputs):
+        error = max(self.emulator.surrogates[name].error for name in self.calibration.outputs)
+        if beyond > 0.1 and error > 1e-6:
             raise CannotEmulateError(
                 f"{beyond:.0%} of its posterior lies beyond every run, where it cannot be checked"
             )
-
-    def _about(self, count: int) -> dict[str, Any]:
-        outputs = self.emulator.describe()
-        fits = "; ".join(
-            f"{name}: {one['family']}{' of its log' * bool(one['transform'])}, "
-            f"held-out error {100 * one['held_out_error']:.2g}%"
-            for name, one in outputs.items()
-        )
-        text = f"The posterior reweights {count:,} draws from an emulator of {len(self.training):,} runs"
-        text += f" ({fits})."
-        if self.emulator.region.models:
-            text += " Draws where the simulator is predicted to fail are left out."
-        if self.emulator.left_out:
-            text += (
-                f" There is no prediction of {', '.join(self.emulator.left_out)}, which no surrogate fits."
-            )
-        return {"used": True, "message": text, "draws": count, "outputs": outputs}

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from nbcal_dask.arrays import Floats, Ints, subset
+from nbcal_dask.emulator.base import REPLICATES, CannotEmulateError
 from nbcal_dask.emulator.curves import CurveEmulator, Readings
-from nbcal_dask.emulator.surrogate import REPLICATES, CannotEmulateError
+from nbcal_dask.emulator.outcome import fit_without_emulator, on_draws
 from nbcal_dask.emulator.trial_draws import aimed_draws
 from nbcal_dask.errors import CalibrationError
 from nbcal_dask.inference.calibration import Calibration
@@ -16,7 +17,6 @@ from nbcal_dask.inference.data.sites import Prediction, Sites, random_trials
 from nbcal_dask.inference.data.trials import Trials
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.fitting import fit_runs
-from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Block, Samples
 from nbcal_dask.steps import step
 
@@ -90,10 +90,7 @@ def emulate_curves(calibration: Calibration) -> Fit:
                 "Add runs, narrow the prior or the ranges, or list the conditions as cases.",
                 "no_emulator",
             ) from None
-        text = f"The emulator is not used, since {reason}. The posterior comes from the runs alone."
-        notices = (*calibration.notices, Notice("emulator_not_used", text))
-        extras = {**calibration.extras, "emulator": {"used": False, "message": text}}
-        return fit_runs(replace(calibration, notices=notices, extras=extras))
+        return fit_without_emulator(calibration, reason)
     return fit_runs(emulated)
 
 
@@ -115,18 +112,11 @@ def _emulated(calibration: Calibration) -> Calibration:
     points, log_weights, design = aimed_draws(prior, tables, model, calibration.settings.seed + 1)
     outputs = _reported(model, reported, subset(calibration.conditions, _MOST_CONDITIONS), points)
     draws = Samples.in_memory(runs.parameter_names, reported, Block(points, outputs, np.exp(log_weights)))
-    described = emulator.describe()
-    fits = "; ".join(
-        f"{name}: held-out error {100 * one['held_out_error']:.2g}%" for name, one in described.items()
+    draws, left_out = (
+        replace(draws, design=design, emulated=True),
+        [one for one in wanted if one not in names],
     )
-    text = (
-        f"The posterior reweights {len(points):,} draws from an emulator of {emulator.runs:,} runs ({fits})."
-    )
-    if left_out := [name for name in wanted if name not in names]:
-        text += f" There is no prediction of {', '.join(left_out)}, which no surrogate fits."
-    about = {"used": True, "message": text, "draws": len(points), "outputs": described}
-    draws, extras = replace(draws, design=design, emulated=True), {**calibration.extras, "emulator": about}
-    return replace(calibration, runs=draws, real_runs=runs, model=model, extras=extras)
+    return replace(on_draws(calibration, draws, emulator.runs, emulator.describe(), left_out), model=model)
 
 
 def _fitted(
@@ -146,13 +136,8 @@ def _fitted(
             emulator.add(name, outputs[name])
             names.append(name)
         except CannotEmulateError:
-            if calibration.asks_about(
-                [
-                    one
-                    for one in calibration.runs.output_names
-                    if one.rpartition("@")[0] == name or one == name
-                ]
-            ):
+            labels = [one for one in calibration.runs.output_names if name in (one, one.rpartition("@")[0])]
+            if calibration.asks_about(labels):
                 raise
     return emulator, names
 
@@ -168,6 +153,6 @@ def _reported(model: EmulatedModel, names: Sequence[str], conditions: Floats, po
         )
         predict = model.at(every).predict
         for trial in range(len(conditions)):
-            own, block = predict.take(trial * len(names) + np.arange(len(names))), points[chosen == trial]
-            outputs[chosen == trial] = own(Block(block, block[:, :0], block[:, 0]))
+            own = predict.take(trial * len(names) + np.arange(len(names)))
+            outputs[chosen == trial] = own(Block.of_parameters(points[chosen == trial]))
     return outputs

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from nbcal_dask.arrays import Bools, Floats, Ints, subset
+from nbcal_dask.emulator.base import REPLICATES, description, fewest_runs, too_few_runs, too_inaccurate
 from nbcal_dask.emulator.kernels import Kernel, held_out_errors
-from nbcal_dask.emulator.surrogate import REPLICATES, CannotEmulateError, fewest_runs
 from nbcal_dask.errors import InputError
 from nbcal_dask.inference.data.sites import nearest_cases
 
@@ -153,15 +153,8 @@ class CurveEmulator:
         self._fits[name] = self._tune(name)
 
     def describe(self) -> dict[str, dict[str, Any]]:
-        """For each output, as in a summary's `emulator.outputs`."""
-        return {
-            name: {
-                "family": "Gaussian process",
-                "transform": "log" if logged else None,
-                "held_out_error": error,
-            }
-            for name, (_, _, logged, error) in self._fits.items()
-        }
+        fits = self._fits.items()
+        return {name: description("Gaussian process", error, logged) for name, (*_, logged, error) in fits}
 
     def at_readings(self, name: str, axis: Floats | None, conditions: Floats) -> Readings:
         """`conditions` has a row for each reading, and `axis` its place along the series, if it is one."""
@@ -230,11 +223,8 @@ class CurveEmulator:
         return np.where((rows >= 0) & np.isfinite(values), values, np.nan)
 
     def _require_runs(self, name: str, count: int) -> None:
-        if count < (fewest := fewest_runs(self._points.shape[1])):
-            each = " in a case" * (self._rows.shape[1] > 1)
-            raise CannotEmulateError(
-                f"{count} runs with {name}{each} are too few to fit and check one; it takes at least {fewest}"
-            )
+        if count < fewest_runs(inputs := self._points.shape[1]):
+            raise too_few_runs(f"{count} runs with {name}" + " in a case" * (self._rows.shape[1] > 1), inputs)
 
     def _tune(self, name: str) -> tuple[_Scaling, Kernel, bool, float]:
         """The inputs' scales and the kernel; whether logs serve; and the held-out error over the spread."""
@@ -273,10 +263,7 @@ class CurveEmulator:
         ]
         (error, offsets, _), kernel = min(((fitted(one), one) for one in kernels), key=lambda one: one[0][0])
         if not error <= LARGEST_ERROR:
-            raise CannotEmulateError(
-                f"the best surrogate of {name} misses unseen runs by {error:.0%} of their spread: the "
-                "simulator is discontinuous or noisy, or the runs are too few"
-            )
+            raise too_inaccurate(name, error)
         return scaling, kernel, bool(np.median(offsets / _typical(values)) < 1), error
 
 

@@ -35,8 +35,8 @@ class Kernel:
     nugget: float = 1e-4
 
     @staticmethod
-    def initial(parameters: int, width: int, smooth: bool = False) -> "Kernel":
-        return Kernel(np.eye(width) / np.sqrt(width), parameters, smooth)
+    def initial(parameters: int, width: int) -> "Kernel":
+        return Kernel(np.eye(width) / np.sqrt(width), parameters, smooth=False)
 
     def basis(self, parameters: Floats, runs: Floats) -> Floats:
         """The functions of the parameters that `coefficients` combines, a column each."""

@@ -6,9 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from nbcal_dask.arrays import Floats, Ints
+from nbcal_dask.emulator.base import REPLICATES, description, fewest_runs
 from nbcal_dask.emulator.boundaries import Classifier
 from nbcal_dask.emulator.segmentation import point_masses, smooth_regimes
-from nbcal_dask.emulator.surrogate import REPLICATES, SmoothSurrogate, fewest_runs, relative_error
+from nbcal_dask.emulator.surrogate import SmoothSurrogate, relative_error
 
 _EXACT = 1e-6
 _SMOOTH_ENOUGH = 0.01
@@ -73,7 +74,7 @@ class Constant:
         return np.full((len(points), 1 + REPLICATES), self.value)
 
     def describe(self) -> dict[str, Any]:
-        return {"family": "constant", "transform": None, "held_out_error": 0.0}
+        return description("constant", 0.0)
 
 
 class Piecewise:
@@ -111,7 +112,7 @@ class Piecewise:
     def describe(self) -> dict[str, Any]:
         families = " or ".join(sorted({one.describe()["family"] for one in self.branches}))
         family = f"{len(self.branches)} regimes ({families}), {self.misclassified:.1%} of runs misclassified"
-        return {"family": family, "transform": None, "held_out_error": self.error}
+        return description(family, self.error)
 
 
 class Clipped:
@@ -139,8 +140,7 @@ class Clipped:
 
     def describe(self) -> dict[str, Any]:
         ends = " and ".join(f"{end:g}" for end in self.range if np.isfinite(end))
-        family = f"{self.smooth.describe()['family']} cut off at {ends}"
-        return {"family": family, "transform": None, "held_out_error": self.error}
+        return description(f"{self.smooth.describe()['family']} cut off at {ends}", self.error)
 
 
 def _range(values: Floats) -> tuple[float, float]:

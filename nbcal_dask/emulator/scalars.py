@@ -6,16 +6,10 @@ from typing import Any
 import numpy as np
 
 from nbcal_dask.arrays import Bools, Floats
+from nbcal_dask.emulator.base import REPLICATES, fewest_runs, too_few_runs, too_inaccurate
 from nbcal_dask.emulator.regimes import Constant, Surrogate, fit_output, whole_numbers
 from nbcal_dask.emulator.segmentation import point_masses
-from nbcal_dask.emulator.surrogate import (
-    REPLICATES,
-    CannotEmulateError,
-    FailureRegion,
-    Inputs,
-    QuickSurrogate,
-    fewest_runs,
-)
+from nbcal_dask.emulator.surrogate import FailureRegion, Inputs, QuickSurrogate
 from nbcal_dask.sampling.prior import Prior
 from nbcal_dask.steps import step
 
@@ -46,10 +40,8 @@ class ScalarEmulator:
         """
         rng, self.inputs = np.random.default_rng(seed), Inputs(prior, parameters)
         points, self.runs = self.inputs(parameters), len(parameters)
-        if len(points) < (fewest := fewest_runs(points.shape[1])) or not points.size:
-            raise CannotEmulateError(
-                f"{len(points)} runs are too few to fit and check one; it takes at least {fewest}"
-            )
+        if len(points) < fewest_runs(points.shape[1]) or not points.size:
+            raise too_few_runs(f"{len(points)} runs", points.shape[1])
         self.region = FailureRegion(points, self.inputs(failed), rng)
         fitted: dict[str, Surrogate] = {}
         with step("Fitting the emulator") as now:
@@ -62,10 +54,7 @@ class ScalarEmulator:
                 if one.error <= _LARGEST_ERROR:
                     fitted[name] = one
                 elif name in needed:
-                    raise CannotEmulateError(
-                        f"the best surrogate of {name} misses unseen runs by {one.error:.0%} of their "
-                        "spread: the simulator is discontinuous or noisy, or the runs are too few"
-                    )
+                    raise too_inaccurate(name, one.error)
         self.surrogates = {name: fitted[name] for name in outputs if name in fitted}
         self.left_out = [name for name in outputs if name not in fitted]
         self.replicated = [column for column, name in enumerate(self.surrogates) if name in needed]
@@ -90,7 +79,6 @@ class ScalarEmulator:
         return outputs, replicates, np.concatenate(works)
 
     def describe(self) -> dict[str, dict[str, Any]]:
-        """For each output, as in a summary's `emulator.outputs`."""
         return {
             name: one.describe() for name, one in self.surrogates.items() if not isinstance(one, Constant)
         }

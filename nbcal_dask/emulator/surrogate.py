@@ -15,23 +15,14 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 from nbcal_dask.arrays import Bools, Floats, subset
+from nbcal_dask.emulator.base import REPLICATES, description, fewest_runs
 from nbcal_dask.emulator.families import Family, GaussianProcess, SparsePolynomial
 from nbcal_dask.sampling.prior import Prior
 
-REPLICATES = 8
 _GOOD_ENOUGH = 0.004
 """Below this held-out error, as a share of the spread, a Gaussian process is not worth its time."""
 _MOST_FOR_KERNELS = 1500
 _SHARING_A_SIGN = 5
-
-
-class CannotEmulateError(Exception):
-    """Why no emulator can stand for the simulator, as a clause to follow "since"."""
-
-
-def fewest_runs(inputs: int) -> int:
-    """Enough for a trend, a curvature and a length for each input, and some to check them on."""
-    return 16 + 3 * inputs
 
 
 class Inputs:
@@ -93,8 +84,8 @@ class SmoothSurrogate:
         first = SparsePolynomial if len(points) >= fewest_runs(1) else GaussianProcess
         best = min((tried(first, sign) for sign in signs), key=lambda one: one.error)
         if best.error > _GOOD_ENOUGH and fewest_runs(1) <= len(points) <= _MOST_FOR_KERNELS:
-            rival = tried(GaussianProcess, best.sign)
-            best = rival if rival.error < 0.8 * best.error else best
+            other = tried(GaussianProcess, best.sign)
+            best = other if other.error < 0.8 * best.error else best
         self.best, self.points = best, points
         self.error, self.held_out = best.error, _back(best.family.held_out, best.sign)
 
@@ -122,8 +113,7 @@ class SmoothSurrogate:
         return _back(columns, self.best.sign)
 
     def describe(self) -> dict[str, Any]:
-        transform = "log" if self.best.sign else None
-        return {"family": self.best.family.name, "transform": transform, "held_out_error": self.best.error}
+        return description(self.best.family.name, self.error, bool(self.best.sign))
 
 
 class QuickSurrogate:
@@ -144,8 +134,7 @@ class QuickSurrogate:
         return _back(self.predict(points), self.sign)
 
     def describe(self) -> dict[str, Any]:
-        transform = "log" if self.sign else None
-        return {"family": SparsePolynomial.name, "transform": transform, "held_out_error": self.error}
+        return description(SparsePolynomial.name, self.error, bool(self.sign))
 
 
 class FailureRegion:

@@ -16,7 +16,7 @@ from nbcal_dask.inference.data.trials import Trials
 from nbcal_dask.inference.likelihood.pairs import Readings
 from nbcal_dask.inference.samples import Block
 from nbcal_dask.sampling.adaptive import AdaptiveDesign
-from nbcal_dask.sampling.designs import make_design
+from nbcal_dask.sampling.designs import draw_all
 from nbcal_dask.sampling.mixtures import Mixture
 from nbcal_dask.sampling.prior import Prior
 from nbcal_dask.sampling.targets import residuals
@@ -49,7 +49,7 @@ def aimed_draws(
         ):
             count = min(max(_AIMED_DRAWS, _DRAWS_A_TRIAL * len(fits)), _PLAIN_DRAWS)
             return *design.draw_from(proposal_for(fits), count), "random"
-    return *make_design(prior, "sobol", seed, _PLAIN_DRAWS).draw(0, _PLAIN_DRAWS), "sobol"
+    return *draw_all(prior, "sobol", seed, _PLAIN_DRAWS), "sobol"
 
 
 def own_fits(
@@ -57,7 +57,7 @@ def own_fits(
 ) -> list[Mixture]:
     """For at most so many trials of each noisy table with series or conditions: a Gaussian at each mode."""
     pilot, rng = (
-        make_design(design.prior, "sobol", seed, _PILOT).draw(0, _PILOT)[0],
+        draw_all(design.prior, "sobol", seed, _PILOT)[0],
         np.random.default_rng(seed),
     )
     return [
@@ -103,7 +103,7 @@ class _Group:
         points = self.design.with_scores(
             self.starts.reshape(-1, self.starts.shape[2]), scores.reshape(-1, scores.shape[2])
         )
-        values = _predicted(self.predict, points).reshape(*scores.shape[:2], -1)
+        values = self.predict(Block.of_parameters(points)).reshape(*scores.shape[:2], -1)
         own = np.take_along_axis(values, self.readings.site[:, None], axis=2)
         return _residuals(own, self.readings, self.error_sd, noise)
 
@@ -145,7 +145,7 @@ def _fit_table(
             site=np.where(readings.site >= 0, np.searchsorted(used, readings.site), -1)
         )
         predict = prediction.predict.take(used)
-        values = _predicted(predict, pilot)[:, readings.site].swapaxes(0, 1)
+        values = predict(Block.of_parameters(pilot))[:, readings.site].swapaxes(0, 1)
         best = np.argsort(np.square(_residuals(values, readings, error_sd, 1.0)).sum(axis=2))[:, :_STARTS]
         groups.append(_Group(design, predict, readings, error_sd, pilot[best]))
     fits = [
@@ -182,10 +182,6 @@ def _modes(scores: Floats, precisions: Floats, misses: Floats) -> Mixture:
 
 def _cost(misses: Floats, scores: Floats) -> Floats:
     return np.square(misses).sum(axis=-1) + np.square(scores).sum(axis=-1)
-
-
-def _predicted(predict: Predictor, points: Floats) -> Floats:
-    return predict(Block(points, points[:, :0], points[:, 0]))
 
 
 def _residuals(values: Floats, readings: Readings, error_sd: Floats, noise: float) -> Floats:

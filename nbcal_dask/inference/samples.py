@@ -16,7 +16,7 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from nbcal_dask.arrays import Floats, Ints, finite_rows
+from nbcal_dask.arrays import Floats, Ints, finite_rows, subset
 from nbcal_dask.sampling.sobol import SCRAMBLES
 
 T = TypeVar("T")
@@ -50,6 +50,14 @@ class Block:
         tables = self.parameters.take(rows, axis=0), self.outputs.take(rows, axis=0), self.weights.take(rows)
         numbers = rows + self.start if self.selected is None else self.selected.take(rows)
         return Block(*tables, selected=numbers)
+
+    def subset(self, size: int) -> "Block":
+        return self.take(subset(np.arange(len(self)), size))
+
+    @staticmethod
+    def of_parameters(points: Floats) -> "Block":
+        """For an emulator, which reads nothing else."""
+        return Block(points, points[:, :0], points[:, 0])
 
     def pieces(self, size: int) -> Iterator["Block"]:
         """Views of consecutive rows."""

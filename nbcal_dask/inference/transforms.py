@@ -59,7 +59,7 @@ class OutputTransform(Storable, tag="transform"):
         return replace(self, knots=[_score_knots(column) for column in self(outputs).T])
 
     def straightened(self, outputs: Floats) -> "OutputTransform":
-        """With normal scores, of each output or of its residual from a curved surface that the runs hug."""
+        """With normal scores, of each output or of its residual from a curved surface near the runs."""
         scored = self.with_normal_scores(outputs)
         values, scores = self(outputs), scored(outputs)
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from scipy import special
 
 from nbcal_dask.arrays import Floats
 from nbcal_dask.empirical import WeightedECDF, effective_sample_size, kolmogorov_distance, kolmogorov_limit
-from nbcal_dask.sampling.designs import make_design
+from nbcal_dask.sampling.designs import draw_all
 from nbcal_dask.sampling.marginals import Marginal, Uniform
 from nbcal_dask.sampling.prior import Prior
 
@@ -34,7 +34,7 @@ def departures(prior: Prior, points: Floats) -> list[str]:
         found += [_uneven(name, ranks[name], varying[name], level) for name in ranks]
         found += _correlated(ranks)
     else:
-        draws, log_weight = make_design(prior, "random", 0, _MOST_ROWS).draw(0, _MOST_ROWS)
+        draws, log_weight = draw_all(prior, "random", 0, _MOST_ROWS)
         weights = np.exp(log_weight - log_weight.max())
         effective = effective_sample_size(weights)
         for name, values in varying.items():

@@ -184,3 +184,8 @@ def make_design(prior: Prior, method: str, seed: int, n: int) -> Design:
         case "grid":
             return GridDesign(prior, n)
     raise ValueError(f"no design is called {method!r}")
+
+
+def draw_all(prior: Prior, method: str, seed: int, n: int) -> tuple[Floats, Floats]:
+    """The points and log weights of a design of this size."""
+    return make_design(prior, method, seed, n).draw(0, n)

@@ -14,7 +14,7 @@ import numpy as np
 from nbcal_dask.durations import format_duration
 from nbcal_dask.errors import InputError
 from nbcal_dask.farm.clusters import check_cluster, scripts, settings, sizing, slots_asked
-from nbcal_dask.sampling.designs import make_design
+from nbcal_dask.sampling.designs import draw_all
 from nbcal_dask.sampling.prior import prior_of
 from nbcal_dask.stages.campaigns import campaigns_of
 from nbcal_dask.stages.conditions import cases_of, example_inputs
@@ -56,7 +56,7 @@ def check(study: Study) -> Iterator[str]:
 
     # Of a design that does not start in a corner of the prior, as a grid does.
     size = min(_TIMED_ROWS, max(1, _TIMED_VALUES // study.output_columns.width))
-    draws, _ = make_design(prior, "random", study.sampling.seed, size).draw(0, size)
+    draws, _ = draw_all(prior, "random", study.sampling.seed, size)
     rows = np.hstack([draws, example_inputs(study, size)[:, draws.shape[1] :]])
     failed_dir = Path(tempfile.mkdtemp(prefix="nbcal-check-"))
     try:

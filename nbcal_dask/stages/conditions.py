@@ -4,7 +4,7 @@ import numpy as np
 
 from nbcal_dask.arrays import Floats
 from nbcal_dask.errors import InputError
-from nbcal_dask.sampling.designs import make_design
+from nbcal_dask.sampling.designs import draw_all
 from nbcal_dask.sampling.prior import prior_of
 from nbcal_dask.study.conditions import MAX_CASES, TOO_MANY_CASES, CasesFile
 from nbcal_dask.study.schema import Study
@@ -31,7 +31,7 @@ def cases_of(study: Study) -> Floats:
 
 def example_inputs(study: Study, rows: int) -> Floats:
     """Rows to try the simulator on: draws from the prior, with each case in turn or within the ranges."""
-    parameters = make_design(prior_of(study), "random", 0, rows).draw(0, rows)[0]
+    parameters = draw_all(prior_of(study), "random", 0, rows)[0]
     if study.conditions and study.conditions.ranges:
         low, high = np.transpose(list(study.conditions.ranges.values()))
         return np.hstack([parameters, np.random.default_rng(0).uniform(low, high, (rows, len(low)))])

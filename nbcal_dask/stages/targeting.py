@@ -9,9 +9,9 @@ from scipy.special import ndtri, softmax
 
 from nbcal_dask.arrays import Floats, finite_rows
 from nbcal_dask.empirical import effective_sample_size
+from nbcal_dask.emulator.base import CannotEmulateError
 from nbcal_dask.emulator.curve_draws import EmulatedModel
 from nbcal_dask.emulator.curves import CurveEmulator
-from nbcal_dask.emulator.surrogate import CannotEmulateError
 from nbcal_dask.emulator.trial_draws import own_fits, proposal_for
 from nbcal_dask.inference.data.base import Source
 from nbcal_dask.inference.data.sites import Sites
@@ -92,9 +92,7 @@ class _LatestRuns:
         """[run, site]. Under `ranges`, the runs' own conditions must do until there is an emulator."""
         model = StoredModel(self.draws)
         if model.needs_emulator and self.emulated:
-            return self.emulated.at(sites).predict(
-                Block(self.parameters, self.parameters[:, :0], self.log_weights)
-            )
+            return self.emulated.at(sites).predict(Block.of_parameters(self.parameters))
         if model.needs_emulator:
             sites = replace(sites, conditions=sites.conditions[:, :0])
         (values,) = model.at(sites).arrays.values()

@@ -55,7 +55,7 @@ def _whole_numbers(study: "Study") -> dict[str, int]:
 
 
 def _draw(study: "Study", rows: int) -> Floats:
-    from nbcal_dask.sampling.designs import make_design
+    from nbcal_dask.sampling.designs import draw_all
     from nbcal_dask.sampling.prior import prior_of
 
-    return make_design(prior_of(study), "random", 0, rows).draw(0, rows)[0]
+    return draw_all(prior_of(study), "random", 0, rows)[0]

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
+from nbcal_dask.emulator.base import REPLICATES, CannotEmulateError
 from nbcal_dask.emulator.curves import CurveEmulator
 from nbcal_dask.emulator.kernels import Kernel
-from nbcal_dask.emulator.surrogate import REPLICATES, CannotEmulateError
 from nbcal_dask.errors import InputError
 
 TIMES = np.arange(0, 24.1, 0.5)

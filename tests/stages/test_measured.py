@@ -312,3 +312,12 @@ def test_a_named_estimator_says_that_curves_need_auto(tmp_path):
     study = write(tmp_path, trials([1], 3)[0], estimator={"kind": "histogram"})
     with pytest.raises(nb.InputError, match="Use the auto estimator"):
         check_field_data(load_study(study))
+
+
+def test_a_refusal_of_curves_says_why_the_emulator_was_not_used(tmp_path):
+    table = "id,time,y\n" + "".join(f"t{i},{time},{500 + i}\n" for i in range(8) for time in (1, 2))
+    study = write(tmp_path, table, n=16, emulator=True, source={"noise": {"y": {"sd": 0.1}}})
+    with pytest.raises(
+        nb.CalibrationError, match="The emulator is not used, since 16 runs with y are too few"
+    ):
+        calibrated(study)

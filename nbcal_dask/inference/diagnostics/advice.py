@@ -29,18 +29,21 @@ _WRONG_QUESTION = {"suspect_units", "unstated_noise"}
 """Until such a warning is resolved, more runs would only sharpen a wrong answer."""
 
 
+def largest_error(means: Iterable[Mean], error: str) -> float:
+    """Of this field, as a share of each quantity's posterior standard deviation."""
+    varying = (one for one in means if one.sd > 1e-12 * abs(one.value))
+    return max((getattr(one, error) / one.sd for one in varying), default=0.0)
+
+
 def largest_errors(means: Iterable[Mean], events: Iterable[Mean]) -> tuple[float, float]:
-    """The largest se_data and se_runs, each as a share of its quantity's posterior standard deviation.
+    """The largest se_data and se_runs.
 
     Comparing them quantity by quantity would mislead: one that the data says nothing about has no se_data,
     and no number of runs would match that.
     """
     # A rare event's error is large beside its own spread however many runs there are.
     common = [*means, *(one for one in events if 0.01 < one.value < 0.99)]
-    scaled = [
-        (one.se_data / one.sd, one.se_runs / one.sd) for one in common if one.sd > 1e-12 * abs(one.value)
-    ]
-    return max((data for data, _ in scaled), default=0.0), max((runs for _, runs in scaled), default=0.0)
+    return largest_error(common, "se_data"), largest_error(common, "se_runs")
 
 
 def advise(
@@ -114,9 +117,8 @@ def _runs_against(warning: Mapping[str, Any], summary: Summary, runs: int) -> tu
         return None
     if code == "few_effective_samples":
         # Twice what is needed, since a small effective sample size is itself a rough estimate.
-        return runs * 2 * FEW_EFFECTIVE / numbers[
-            "ess"
-        ], f"bring the effective sample size above {FEW_EFFECTIVE}"
+        needed = runs * 2 * FEW_EFFECTIVE / numbers["ess"]
+        return needed, f"bring the effective sample size above {FEW_EFFECTIVE}"
     if code == "sparse_cells":
         return max(numbers["runs_floor"], runs * _STEP), "fill the cells better"
     if code == "few_runs_per_trial":

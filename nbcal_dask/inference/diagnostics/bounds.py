@@ -30,7 +30,7 @@ def toward_unreached(calibration: Calibration) -> list[Notice]:
     runs, pilot = calibration.runs, survey(calibration.runs).pilot
     if len(pilot) < 3 * _NEIGHBOURS:
         return []
-    pilot = pilot.take(subset(np.arange(len(pilot)), _MOST_RUNS))
+    pilot = pilot.subset(_MOST_RUNS)
     # Halfway up a step, so that a constant lies at neither end.
     ranks = np.column_stack([_mid_ranks(values) for values in pilot.parameters.T])
     found = [np.empty((0, _NEIGHBOURS), int)]

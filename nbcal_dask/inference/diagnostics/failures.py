@@ -10,8 +10,10 @@ from nbcal_dask.arrays import Floats, subset
 from nbcal_dask.empirical import WeightedECDF, kolmogorov_distance, kolmogorov_limit
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.notices import Notice
-from nbcal_dask.inference.samples import Block, Samples
+from nbcal_dask.inference.samples import Block
 from nbcal_dask.inference.survey import survey
+
+_MOST_RUNS = 10_000
 
 
 def _ranks(points: Floats, among: Floats) -> Floats:
@@ -32,16 +34,11 @@ def clustering(failed: Floats, ok: Floats, names: Sequence[str]) -> str | None:
     return " and ".join(places) or None
 
 
-def _some(runs: Samples) -> Block:
-    pilot = survey(runs).pilot
-    return pilot.take(subset(np.arange(len(pilot)), 10_000))
-
-
 def _weights_of(fit: Fit, runs: Block) -> Floats:
     """Where only emulated draws have weights, a real run has the density ratio of the nearest."""
     if fit.ratio.pointwise or not fit.calibration.real_runs:
         return fit.weights_of(runs)
-    draws = _some(fit.runs)
+    draws = survey(fit.runs).pilot.subset(_MOST_RUNS)
     nearest = KDTree(_ranks(draws.parameters, runs.parameters)).query(
         _ranks(runs.parameters, runs.parameters)
     )[1]
@@ -56,7 +53,7 @@ def failure_notices(fit: Fit, counts: Mapping[str, int]) -> Iterator[Notice]:
     if not len(failed):  # All are in cases that no trial had.
         return
     runs = calibration.real_runs or fit.runs
-    ok = _some(runs)
+    ok = survey(runs).pilot.subset(_MOST_RUNS)
     place = clustering(failed, ok.parameters, runs.parameter_names)
     text = f"{lost:,} of {counts['total']:,} runs failed or timed out, and weigh nothing."
     if place:
