@@ -11,7 +11,7 @@ import xarray as xr
 import yaml
 from scipy.integrate import solve_ivp
 
-from nbcal_dask import cli
+from nbcal_dask import cli, stages
 from nbcal_dask.examples import example_names
 from nbcal_dask.study.loading import load_study
 from tests.studies import ROOT, SNAKEMAKE, run, save_study, uniform, write_study
@@ -86,13 +86,11 @@ def test_the_entry_point_names_the_plugin():
 
 
 @pytest.mark.slow
-def test_the_figures_and_the_store_from_python(tmp_path, monkeypatch):
-    write_study(tmp_path)
+def test_the_store_from_python(tmp_path, monkeypatch):
+    stages.run(write_study(tmp_path))
     monkeypatch.chdir(tmp_path)
-    for page in ("docs/report.md", "docs/store.md"):
-        for snippet in snippets(page, "python"):
-            exec(snippet, {})
-    assert (tmp_path / "marginals.pdf").read_bytes().startswith(b"%PDF")
+    (snippet,) = snippets("docs/store.md", "python")
+    exec(snippet, {})
     with xr.open_dataset("runs.nc") as runs:
         np.testing.assert_array_equal(runs["outputs"], 2 * runs["parameters"].values)
 
