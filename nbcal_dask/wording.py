@@ -108,3 +108,16 @@ def table(rows: Sequence[Mapping[str, str]]) -> list[str]:
     cells = [headings, *([row[key] for key in headings] for row in rows)] if rows else []
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+
+
+def setting(value: Any) -> str:
+    """A value of the study file, without what is not set."""
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {setting(item)}" for key, item in value.items() if _is_set(item))
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(setting, value[:12]))}{', …' * (len(value) > 12)}]"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _is_set(value: Any) -> bool:
+    return value not in (None, {}, [], ()) and not (isinstance(value, float) and math.isinf(value))

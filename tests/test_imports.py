@@ -17,8 +17,10 @@ def test_exact_data_is_checked_without_the_libraries_that_calibrate():
     """They take a second to import, which `nbcal check` and `nbcal evaluate` would wait for."""
     program = """
 import sys
-from nbcal_dask.stages import checking, evaluation
 from nbcal_dask.study.loading import load_study
+load_study("config/virtual_population.yaml")
+assert not {"dask", "scipy", "pandas", "pyarrow"} & sys.modules.keys()
+from nbcal_dask.stages import checking, evaluation
 for name in ("decay", "falling"):
     checking.check_field_data(load_study(f"config/{name}.yaml"))
 assert not {"dask.array", "numba", "scipy.spatial"} & sys.modules.keys()

@@ -7,7 +7,7 @@ import pytest
 
 import nbcal_dask
 from nbcal_dask.inference.notices import CODES
-from nbcal_dask.study.calibration import FileData
+from nbcal_dask.sources.file import FileData
 from nbcal_dask.study.schema import Study
 from nbcal_dask.study.table import TableSpec
 

@@ -102,8 +102,8 @@ def on_arrays(name: str, way: str, n: int, seed: int) -> Floats:
     problem = PROBLEMS[name]
     study = load_study(ROOT / f"{problem.study}.yaml")
     prior, calibration = prior_of(study), [*study.calibrations.values()][-1]
-    if calibration.synthetic:
-        data = problem.runs(synthetic_prior(study, calibration.synthetic), "random", 2, OBSERVATIONS)[1]
+    if calibration.synthetics:
+        data = problem.runs(synthetic_prior(study, calibration.synthetics[0]), "random", 2, OBSERVATIONS)[1]
     else:
         data = {"T": pd.read_csv(ROOT / "config" / "falling_balls.csv")["seconds"]}
     design: Any = "random" if way == "random" else "sobol"

@@ -7,9 +7,9 @@ from importlib import metadata
 from pathlib import PurePath
 from typing import Any
 
-from nbcal_dask.study.calibration import CalibrationSpec, FileData, KnownData, SourceSpec, SummaryData
+from nbcal_dask.study.calibration import CalibrationSpec
 from nbcal_dask.study.schema import Study
-from nbcal_dask.wording import count, series
+from nbcal_dask.wording import setting
 
 
 def describe_sources(calibration: CalibrationSpec, summary: dict[str, Any]) -> list[str]:
@@ -18,36 +18,11 @@ def describe_sources(calibration: CalibrationSpec, summary: dict[str, Any]) -> l
     sizes = (
         [one.get("observations") for one in entries] if len(entries) == len(specs) else [None] * len(specs)
     )
-    return [_describe_source(spec, size) for spec, size in zip(specs, sizes, strict=True)]
-
-
-def _describe_source(data: SourceSpec, observations: int | None) -> str:
-    if isinstance(data, SummaryData):
-        return f"a reported summary of {count(data.n, 'trial')}"
-    if isinstance(data, KnownData):
-        return f"a distribution from {count(data.n, 'trial')}" if data.n else "a known distribution"
-    if isinstance(data, FileData):
-        text = (
-            f"{count(observations, 'trial' if data.trial else 'observation')} from " if observations else ""
-        )
-        text += PurePath(data.file).name + (f", sheet {data.sheet}" if data.sheet else "")
-        conditions = [f"{column} is {' or '.join(values)}" for column, values in data.where.items()]
-        text += f", where {series(conditions, 10)}" if conditions else ""
-    else:
-        text = count(observations or data.synthetic.n, "synthetic observation")
-    if data.jitter:
-        width = data.jitter.half_width
-        text += ", with jitter" + ("" if isinstance(width, dict) else f" of ± {width:g}")
-    noise = [f"{name}: {_setting(spec.model_dump())}" for name, spec in data.noise.items()]
-    return text + f", with noise ({'; '.join(noise[:6])}{'; …' * (len(noise) > 6)})" * bool(noise)
+    return [spec.describe(size) for spec, size in zip(specs, sizes, strict=True)]
 
 
 def independent_outputs(calibration: CalibrationSpec, calibrated: list[str]) -> list[list[str]]:
-    """A distribution source stands for the product of its marginals."""
-    given = (
-        [name for name in getattr(one, "distribution", ()) if name in calibrated]
-        for one in calibration.sources
-    )
+    given = ([name for name in one.independent if name in calibrated] for one in calibration.sources)
     return [names for names in given if len(names) > 1]
 
 
@@ -57,32 +32,18 @@ def describe_event(event: str | dict[str, tuple[float, float]] | None) -> str:
     sides = []
     for name, (low, high) in event.items():
         if math.isinf(high) and not math.isinf(low):
-            parts = [name, "≥", _setting(low)]
+            parts = [name, "≥", setting(low)]
         else:
             parts = (
-                [_setting(low), "≤"] * math.isfinite(low)
-                + [name]
-                + ["≤", _setting(high)] * math.isfinite(high)
+                [setting(low), "≤"] * math.isfinite(low) + [name] + ["≤", setting(high)] * math.isfinite(high)
             )
         sides.append("\u00a0".join(parts))
     return ", ".join(sides)
 
 
-def _setting(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_setting(item)}" for key, item in value.items() if _is_set(item))
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_setting, value[:12]))}{', …' * (len(value) > 12)}]"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
-def _is_set(value: Any) -> bool:
-    return value not in (None, {}, [], ()) and not (isinstance(value, float) and math.isinf(value))
-
-
 def _prior(spec: Any) -> str:
     settings = spec.model_dump(exclude={"label", "unit"})
-    return ": ".join(filter(None, [settings.pop("dist"), _setting(settings)]))
+    return ": ".join(filter(None, [settings.pop("dist"), setting(settings)]))
 
 
 def _simulator(study: Study) -> str:

@@ -21,7 +21,7 @@ from nbcal_dask.sampling.conformity import departures
 from nbcal_dask.sampling.prior import Prior, marginals_of, with_marginals
 from nbcal_dask.study.calibration import Jitter, Settings
 from nbcal_dask.study.distributions import DistributionSpec
-from nbcal_dask.study.messages import parse, refusal, unknown
+from nbcal_dask.study.messages import parse, refuse, unknown
 from nbcal_dask.usercode import UserFunction
 
 
@@ -82,8 +82,7 @@ def calibrate(
     runs = replace(runs, design=parse(Literal["random", "sobol"], design, "design"))
     sources = sources_of(data, runs, noise, spread, settings, plain(events or {}))
     calibrated = list(dict.fromkeys(name for source in sources for name in source.names))
-    if mistakes := list(settings.mistakes(runs.parameter_names, runs.output_names, calibrated, spread)):
-        raise refusal(mistakes)
+    refuse(settings.mistakes(runs.parameter_names, runs.output_names, calibrated, spread))
     failed = runs.marked(runs.map(_has_failed, bool))
     if prior is None and (new_prior or joint or emulator):
         raise InputError(
@@ -151,14 +150,12 @@ def runs_of(parameters: Any, outputs: Any, log_weight: Any) -> Samples:
 
 def _distributions(raw: Any, what: str, names: Any) -> dict[str, DistributionSpec]:
     specs = parse(dict[str, DistributionSpec], plain(raw), what)
-    if mistakes := list(unknown((what,), specs, names, "among the runs' columns")):
-        raise refusal(mistakes)
+    refuse(unknown((what,), specs, names, "among the runs' columns"))
     return specs
 
 
 def _changed(prior: Prior, marginals: Mapping[str, Any], joint: Mapping[str, Any]) -> Prior:
-    if mistakes := list(unknown(("joint",), joint, ("domain", "density"), "a known key")):
-        raise refusal(mistakes)
+    refuse(unknown(("joint",), joint, ("domain", "density"), "a known key"))
     changed = with_marginals(
         prior, _distributions(marginals, "new_prior", prior.names), "new_prior.{}".format
     )

@@ -137,7 +137,7 @@ class _Stored(Posterior):
     def _fit(self) -> Fit:  # type: ignore[override]
         from nbcal_dask.inference.calibration import Calibration
         from nbcal_dask.inference.fit import Fit
-        from nbcal_dask.inference.storing import unpack
+        from nbcal_dask.inference.packing import unpack
         from nbcal_dask.results import version1  # With it come the estimators, and so their classes.
 
         recipe = json.loads(self._group().attrs["recipe"])

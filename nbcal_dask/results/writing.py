@@ -18,9 +18,9 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from nbcal_dask.inference.fit import Fit
+from nbcal_dask.inference.packing import Packer
 from nbcal_dask.inference.plot_sample import PlotSample
 from nbcal_dask.inference.samples import Block, Samples
-from nbcal_dask.inference.storing import Packer
 from nbcal_dask.results.layout import (
     ARRAYS,
     DRAWS,

@@ -28,8 +28,8 @@ from nbcal_dask.store.repair import find_damage
 from nbcal_dask.store.rewriting import finish_replacing, move_aside, new_aside_folder
 from nbcal_dask.store.runs import RunStore
 from nbcal_dask.store.writing import WritableStore
-from nbcal_dask.study.calibration import Synthetic
 from nbcal_dask.study.schema import Study
+from nbcal_dask.study.source import Synthetic
 from nbcal_dask.wrappers.registry import build_simulator
 
 logger = logging.getLogger(__name__)

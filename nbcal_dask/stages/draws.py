@@ -22,10 +22,10 @@ from nbcal_dask.stages.earlier_faults import likely_wrong
 from nbcal_dask.status import Status
 from nbcal_dask.store.header import IMPORTED
 from nbcal_dask.store.runs import RunStore
-from nbcal_dask.study.calibration import Synthetic
 from nbcal_dask.study.distributions import Constant
 from nbcal_dask.study.outputs import OutputColumns
 from nbcal_dask.study.schema import Study
+from nbcal_dask.study.source import Synthetic
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,13 @@ from nbcal_dask.sampling.prior import calibration_prior, prior_of
 from nbcal_dask.stages import planning
 from nbcal_dask.stages.campaigns import synthetic_store_path
 from nbcal_dask.stages.draws import Draws, open_draws, open_synthetic_draws
-from nbcal_dask.stages.field_data import SourceReader, event_functions
+from nbcal_dask.stages.field_data import events_of, read_sources
 from nbcal_dask.stages.series import StoredModel
 from nbcal_dask.status import Status
 from nbcal_dask.store.runs import RunStore
-from nbcal_dask.study.calibration import Synthetic
 from nbcal_dask.study.distributions import Caption
 from nbcal_dask.study.schema import Study
+from nbcal_dask.study.source import Synthetic
 
 _MOST_POINTS = 101
 """Of a series that is only predicted: enough to draw its band."""
@@ -52,8 +52,7 @@ class CalibrationLoader:
 
     def sources(self, name: str) -> tuple[list[Source], list[Notice]]:
         """With the warnings from reading them."""
-        reader = SourceReader(self.study, name, self._synthetic_runs)
-        return reader.read(), reader.notices
+        return read_sources(self.study, name, self._synthetic_runs)
 
     def runs(self, name: str, sources: Sequence[Source]) -> tuple[Draws, Samples]:
         """The draws as this calibration weighs them, with the complete scalars and those it names."""
@@ -99,7 +98,7 @@ class CalibrationLoader:
                 spec,
                 prior=prior_of(study),
                 new_prior=calibration_prior(study, name) if spec.prior or spec.joint else None,
-                events=spec.events | event_functions(study, name),
+                events=events_of(study, name),
                 emulator=spec.emulator,
                 hold=self._held,
                 failed=runs.marked(draws.status() > Status.OK.value),

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import softmax
 
 from nbcal_dask.arrays import Floats, finite_rows
 from nbcal_dask.empirical import effective_sample_size
@@ -14,10 +14,10 @@ from nbcal_dask.emulator.curve_draws import EmulatedModel
 from nbcal_dask.emulator.curves import CurveEmulator
 from nbcal_dask.emulator.trial_draws import own_fits, proposal_for
 from nbcal_dask.inference.data.base import Source
+from nbcal_dask.inference.data.distributions import Distribution
 from nbcal_dask.inference.data.sites import Sites
-from nbcal_dask.inference.data.summary import Summary
+from nbcal_dask.inference.data.statistics import Statistics
 from nbcal_dask.inference.data.trials import Trials
-from nbcal_dask.inference.events import per_row, predicate_of
 from nbcal_dask.inference.samples import Block
 from nbcal_dask.sampling.adaptive import AdaptiveDesign
 from nbcal_dask.sampling.mixtures import Mixture
@@ -25,10 +25,9 @@ from nbcal_dask.sampling.prior import calibration_prior, log_change, prior_of
 from nbcal_dask.sampling.proposals import FEWEST_RUNS, propose
 from nbcal_dask.sampling.targets import MOST_TRIALS, Measurements, near_observations, near_trials, spread_of
 from nbcal_dask.stages.draws import Draws
-from nbcal_dask.stages.field_data import event_functions
+from nbcal_dask.stages.field_data import events_of
 from nbcal_dask.stages.series import StoredModel
 from nbcal_dask.status import Status
-from nbcal_dask.study.measurement import Reported
 
 _MOST_RUNS, _MOST_VALUES = 50_000, 2**24
 """A proposal is fitted to the latest runs, within both of these."""
@@ -43,7 +42,7 @@ _ASSUMED_NOISE = 0.1
 def next_proposal(design: AdaptiveDesign, draws: Draws, sources: Sequence[Source], seed: int) -> Mixture:
     """`draws` are those of the rounds that have ended."""
     names, dimensions = [name for source in sources for name in source.names], len(design.adapted)
-    exact = len(sources) == 1 and not isinstance(sources[0], Trials | Summary)
+    exact = len(sources) == 1 and isinstance(sources[0], Distribution)
     curves = [one for one in sources if isinstance(one, Trials) and not one.sites.plain]
     sites = sum(min(one.site.shape[1], _MOST_READINGS) * min(len(one.site), MOST_TRIALS) for one in curves)
     runs = _LatestRuns(draws.using(names), min(_MOST_RUNS, _MOST_VALUES // max(sites, 1)), names, exact)
@@ -55,6 +54,8 @@ def next_proposal(design: AdaptiveDesign, draws: Draws, sources: Sequence[Source
         target = near_observations(runs.outputs(names), runs.log_weights, data, dimensions)
     else:
         measured = [one for source in sources for one in _measurements(source, runs, rng)]
+        if not measured:
+            return Mixture.standard(dimensions)
         target = near_trials(measured, runs.log_weights, dimensions, seed)
     proposal = propose(scores, runs.log_weights, target, seed)
     if not (curves and runs.emulated):
@@ -114,20 +115,11 @@ class _LatestRuns:
 def _measurements(source: Source, runs: _LatestRuns, rng: np.random.Generator) -> list[Measurements]:
     if isinstance(source, Trials):
         return [_of_trials(source, runs, rng)]
-    assert isinstance(source, Summary)
-    # Each reported quantity stands alone, since a summary does not say how they vary together.
+    assert isinstance(source, Statistics)
+    # Each reported quantity stands alone, since nothing says how they vary together.
     study, levels = runs.draws.study, (np.arange(MOST_TRIALS) + 0.5) / MOST_TRIALS
     columns = dict(zip(source.names, runs.outputs(source.names).T, strict=True))
-    events = study.calibrations[study.target].events | event_functions(study, study.target)
-    found = []
-    for name, reported in source.reported.items():
-        if reported.share is None:
-            found.append(_exact(columns[name], _quantiles(reported, levels, columns[name])))
-        else:
-            event = predicate_of(events[name], source.names, "events", name)
-            inside = per_row(event, columns, f"The event {name!r}", truth=True).astype(float)
-            found.append(_exact(inside, (levels < reported.share).astype(float)))
-    return found
+    return [_exact(*one) for one in source.rough_trials(columns, events_of(study, study.target), levels)]
 
 
 def _of_trials(trials: Trials, runs: _LatestRuns, rng: np.random.Generator) -> Measurements:
@@ -160,18 +152,3 @@ def _exact(simulated: Floats, values: Floats) -> Measurements:
 def _assumed_sd(values: Floats, simulated: Floats) -> float:
     finite = simulated[np.isfinite(simulated)]
     return _ASSUMED_NOISE * float(spread_of(values[:, None], (finite if len(finite) else values)[:, None])[0])
-
-
-def _quantiles(reported: Reported, levels: Floats, simulated: Floats) -> Floats:
-    """Of a distribution that roughly has what was reported. What is left open is taken from the runs."""
-    spread = float(np.nanstd(simulated))
-    if reported.mean is not None and reported.sd:
-        return reported.mean + reported.sd * ndtri(levels)
-    if reported.counts:
-        finite = [edge for edge in reported.edges if np.isfinite(edge)] or [float(np.nanmean(simulated))]
-        edges = np.clip(reported.edges, min(finite) - spread, max(finite) + spread)
-        return np.interp(levels, np.cumsum([0, *reported.counts]) / sum(reported.counts), edges)
-    known, values = np.array(sorted(reported.quantiles.items()) or [(0.5, reported.mean or 0.0)]).T
-    known, scores = ndtri(known), ndtri(levels)
-    slope = np.ptp(values) / np.ptp(known) if len(values) > 1 else spread
-    return np.interp(scores, known, values) + slope * (scores - np.clip(scores, known[0], known[-1]))

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 
 class Spec(BaseModel):
@@ -29,3 +29,7 @@ Bound = Annotated[float, BeforeValidator(_not_a_switch)]
 """A number that may be infinite."""
 Count = Annotated[int, BeforeValidator(_finite)]
 """A whole number, which may be typed as 1e6."""
+MAX_RUNS = 10_000_000_000
+RunCount = Annotated[Count, Field(ge=1, le=MAX_RUNS)]
+TrialCount = Annotated[Count, Field(ge=2, le=MAX_RUNS)]
+Seed = Annotated[Count, Field(ge=0, lt=2**63)]

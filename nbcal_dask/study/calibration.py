@@ -2,23 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated
 
-from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag
 
-from nbcal_dask.study.base import Bound, Count, Number, Spec
-from nbcal_dask.study.distributions import DistributionSpec, JointSpec, Positive, Restriction
+from nbcal_dask.study.base import Bound, Count, Number, Seed, Spec
+from nbcal_dask.study.distributions import DistributionSpec, Positive, Restriction
 from nbcal_dask.study.estimators import Auto, EstimatorSpec, Kde, Voronoi
-from nbcal_dask.study.measurement import NoiseSpec, Reported
-from nbcal_dask.study.messages import Mistake, Place, unknown
-from nbcal_dask.study.table import TableSpec
+from nbcal_dask.study.messages import Mistake, unknown
+from nbcal_dask.study.source import AnySource, SourceSpec, Synthetic
 
-MAX_RUNS = 10_000_000_000
-RunCount = Annotated[Count, Field(ge=1, le=MAX_RUNS)]
-Seed = Annotated[Count, Field(ge=0, lt=2**63)]
 MAX_SOURCES = 50
 Outputs = Annotated[list[str], Field(min_length=1)]
-TrialCount = Annotated[Count, Field(ge=2, le=MAX_RUNS)]
 
 
 class Jitter(Spec):
@@ -31,69 +26,9 @@ class Jitter(Spec):
     shape: Positive = 8.0
 
 
-class _Readings(Spec):
-    outputs: Outputs | None = None
-    noise: dict[str, NoiseSpec] = Field(default_factory=dict)
-    jitter: Jitter | None = None
-
-
-class FileData(_Readings, TableSpec):
-    trial: str | None = Field(default=None, description="The column that says which trial a row is of.")
-
-
-class Synthetic(Spec):
-    """Field data made by running the simulator on draws from a known distribution."""
-
-    n: RunCount
-    seed: Seed = 0
-    parameters: dict[str, DistributionSpec]
-    joint: JointSpec | None = None
-
-    @model_validator(mode="after")
-    def _drawn_directly(self) -> Self:
-        if self.joint and self.joint.density and not self.joint.sample:
-            raise ValueError(
-                "observations cannot carry weights. Give joint.sample in place of joint.density."
-            )
-        return self
-
-
-class SyntheticData(_Readings):
-    synthetic: Synthetic
-
-
-class KnownData(Spec):
-    distribution: dict[str, DistributionSpec] = Field(min_length=1)
-    n: TrialCount | None = None
-    """The number of trials that it was estimated from."""
-
-
-class SummaryData(Spec):
-    n: TrialCount
-    summary: dict[str, Reported] = Field(min_length=1)
-
-
-def _source(raw: Any) -> str | None:
-    keys = raw if isinstance(raw, dict) else getattr(raw, "__dict__", {})
-    given = [key for key in ("file", "synthetic", "distribution", "summary") if key in keys]
-    return f"<{given[0]}>" if len(given) == 1 else None
-
-
-SourceSpec = Annotated[
-    Annotated[FileData, Tag("<file>")]
-    | Annotated[SyntheticData, Tag("<synthetic>")]
-    | Annotated[KnownData, Tag("<distribution>")]
-    | Annotated[SummaryData, Tag("<summary>")],
-    Discriminator(
-        _source,
-        custom_error_type="data",
-        custom_error_message="should hold exactly one of file, synthetic, distribution and summary, "
-        "such as {file: field.csv}",
-    ),
-]
 DataSpec = Annotated[
-    Annotated[SourceSpec, Tag("<one>")]
-    | Annotated[list[SourceSpec], Field(min_length=1, max_length=MAX_SOURCES), Tag("<list>")],
+    Annotated[AnySource, Tag("<one>")]
+    | Annotated[list[AnySource], Field(min_length=1, max_length=MAX_SOURCES), Tag("<list>")],
     Discriminator(lambda raw: "<list>" if isinstance(raw, list) else "<one>"),
 ]
 
@@ -165,22 +100,14 @@ class CalibrationSpec(Settings):
     def sources(self) -> list[SourceSpec]:
         return self.data if isinstance(self.data, list) else [self.data]
 
-    def place(self, number: int) -> Place:
-        """That of a source, counted from 0, within the calibration."""
-        return ("data", number) if isinstance(self.data, list) else ("data",)
-
     @property
     def files(self) -> list[str]:
-        return [one.file for one in self.sources if isinstance(one, FileData)]
+        return [file for one in self.sources for file in one.files]
 
     @property
     def synthetics(self) -> list[Synthetic]:
-        return [one.synthetic for one in self.sources if isinstance(one, SyntheticData)]
-
-    @property
-    def synthetic(self) -> Synthetic | None:
-        return next(iter(self.synthetics), None)
+        return [synthetic for one in self.sources for synthetic in one.synthetics]
 
     @property
     def jitter(self) -> Jitter | None:
-        return next((one.jitter for one in self.sources if isinstance(one, _Readings) and one.jitter), None)
+        return next(filter(None, (getattr(one, "jitter", None) for one in self.sources)), None)

@@ -1,10 +1,8 @@
 """Mistakes that show only when the blocks of a study are read together."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
-from nbcal_dask.study.calibration import CalibrationSpec, FileData, KnownData, SummaryData, SyntheticData
 from nbcal_dask.study.distributions import DistributionSpec, JointSpec
-from nbcal_dask.study.measurement import Column, summary_mistakes
 from nbcal_dask.study.messages import Mistake, Place, unknown
 from nbcal_dask.study.outputs import MAX_COLUMNS
 from nbcal_dask.study.schema import Study
@@ -22,11 +20,11 @@ def mistakes(study: Study) -> Iterator[Mistake]:
     yield from _names(study)
     yield from _series(study)
     yield from _conditions(study)
-    yield from _joint((), study.parameters, study.joint)
+    yield from joint_mistakes((), study.parameters, study.joint)
     yield from _sampling(study)
     folders: set[str] = set()
-    for name, calibration in study.calibrations.items():
-        found = [*_folder(name, folders), *_calibration(study, calibration)]
+    for name in study.calibrations:
+        found = [*_folder(name, folders), *_calibration(study, name)]
         yield from (Mistake(("calibrations", name, *place), text) for place, text in found)
         folders.add(name.casefold())
 
@@ -91,19 +89,7 @@ def _conditions(study: Study) -> Iterator[Mistake]:
         yield Mistake(("conditions", "ranges"), "a grid cannot sample ranges. Use sobol, or list cases.")
 
 
-def _outputs(study: Study, place: Place, names: Iterable[str], whole_series: bool) -> Iterator[Mistake]:
-    """`name@x` may stand for any output, and a whole series only where `whole_series` says so."""
-    columns = study.output_columns
-    for name in names:
-        if whole_series and name in columns.names:
-            continue
-        if text := columns.not_scalar(name):
-            yield Mistake(place, text)
-        elif columns.column(name) is None:
-            yield from unknown(place, [name], columns.names, "an output")
-
-
-def _joint(
+def joint_mistakes(
     place: Place, parameters: Mapping[str, DistributionSpec], joint: JointSpec | None
 ) -> Iterator[Mistake]:
     drawn = [name for name, spec in parameters.items() if spec.dist == "joint"]
@@ -129,7 +115,8 @@ def _sampling(study: Study) -> Iterator[Mistake]:
     if sampling.in_rounds and not study.simulator:
         yield Mistake(("sampling",), "adaptive and stop need a simulator. Remove them for imported runs.")
     target = study.calibrations.get(study.target) if study.calibrations else None
-    if sampling.stop and sampling.stop.se_runs_share and target and _has_no_trials(target):
+    exact = target and not any(one.has_trials for one in target.sources)
+    if sampling.stop and sampling.stop.se_runs_share and exact:
         yield Mistake(("sampling", "stop"), "a known distribution has no se_data to compare with. Give se.")
     if sampling.stop and sampling.method in ("lhs", "grid"):
         yield Mistake(("sampling", "stop"), f"a {sampling.method} design cannot end early. Use sobol.")
@@ -149,15 +136,16 @@ def _folder(name: str, taken: set[str]) -> Iterator[Mistake]:
         yield Mistake((), "the results folder already uses this name, letter case apart. Rename it.")
 
 
-def _calibration(study: Study, calibration: CalibrationSpec) -> Iterator[Mistake]:
+def _calibration(study: Study, name: str) -> Iterator[Mistake]:
+    calibration, columns = study.calibrations[name], study.output_columns
     parameters, outputs = list(study.parameters), study.output_names
-    calibrated = study.calibrated_outputs(calibration)
-    yield from _outputs(study, ("outputs",), calibration.outputs or [], whole_series=True)
-    columns = study.output_columns
+    default = None if isinstance(calibration.data, list) else calibration.data.default_outputs
+    calibrated = calibration.outputs or default or study.output_names
+    yield from columns.mistakes(("outputs",), calibration.outputs or [], whole_series=True)
     for event, box in calibration.events.items():
-        points = [] if isinstance(box, str) else [name for name in box if columns.series_of(name)]
+        points = [] if isinstance(box, str) else [one for one in box if columns.series_of(one)]
         series = [output.name for output in columns.series if not isinstance(box, str) and output.name in box]
-        yield from _outputs(study, ("events", event), [*points, *series], whole_series=False)
+        yield from columns.mistakes(("events", event), [*points, *series])
         outputs += points
     if len(set(calibrated)) < len(calibrated):
         yield Mistake(("outputs",), "an output is listed twice. List each once.")
@@ -165,79 +153,8 @@ def _calibration(study: Study, calibration: CalibrationSpec) -> Iterator[Mistake
     yield from unknown(("prior",), calibration.prior, parameters, "a parameter")
     if calibration.jitter and len(calibration.sources) > 1:
         yield Mistake(("data",), "jitter takes one table. For several sources, state each one's noise.")
-    for number, source in enumerate(calibration.sources):
-        found = _SOURCE_CHECKS[type(source)](study, calibration, source)
-        yield from (Mistake((*calibration.place(number), *place), text) for place, text in found)
-    if isinstance(calibration.data, KnownData) and calibration.estimator.kind == "parametric":
-        yield Mistake(("estimator",), "a known distribution leaves nothing to fit. Use another estimator.")
-
-
-def _has_no_trials(calibration: CalibrationSpec) -> bool:
-    return all(isinstance(one, KnownData) and one.n is None for one in calibration.sources)
-
-
-def _readings(
-    study: Study, calibration: CalibrationSpec, data: FileData | SyntheticData
-) -> Iterator[Mistake]:
-    yield from _outputs(study, ("outputs",), data.outputs or [], whole_series=True)
-    yield from _outputs(study, ("noise",), data.noise, whole_series=True)
-    if len(set(data.outputs or [])) < len(data.outputs or []):
-        yield Mistake(("outputs",), "an output is listed twice. List each once.")
-    for name in data.outputs or []:
-        if calibration.outputs and name not in calibration.outputs:
-            yield Mistake(("outputs",), f"{name!r} is not among the calibration's outputs. Add it there.")
-    if data.jitter and data.noise:
-        yield Mistake(("jitter",), "jitter adds spread, and noise takes it away. Remove the jitter.")
-
-
-def _file(study: Study, calibration: CalibrationSpec, data: FileData) -> Iterator[Mistake]:
-    yield from _readings(study, calibration, data)
-    known = (*study.output_columns.axes, *study.condition_names)
-    yield from _outputs(study, ("columns",), [one for one in data.columns if one not in known], True)
-
-
-def _synthetic(study: Study, calibration: CalibrationSpec, data: SyntheticData) -> Iterator[Mistake]:
-    yield from _readings(study, calibration, data)
-    place, synthetic = ("synthetic",), data.synthetic
-    yield from unknown((*place, "parameters"), synthetic.parameters, list(study.parameters), "a parameter")
-    if synthetic.parameters.keys() >= study.parameters.keys() or not study.joint:
-        yield from _joint(place, synthetic.parameters, synthetic.joint)
-    else:
-        yield Mistake((*place, "parameters"), "with a joint prior, give every parameter a distribution.")
-    if not study.simulator:
-        yield Mistake(place, "needs a simulator. Add one, or take the field data from a file.")
-    for name, noise in data.noise.items():
-        if isinstance(noise.sd, Column) or "estimate" in noise.model_dump().values():
-            yield Mistake(("noise", name), "synthetic readings are given this noise. State it as a number.")
-
-
-def _known(study: Study, calibration: CalibrationSpec, data: KnownData) -> Iterator[Mistake]:
-    yield from _outputs(study, ("distribution",), data.distribution, whole_series=False)
-    yield from _without_conditions(study)
-    for name in (
-        data.distribution if isinstance(calibration.data, list) else study.calibrated_outputs(calibration)
-    ):
-        if name not in data.distribution or data.distribution[name].dist == "joint":
-            yield Mistake(("distribution",), f"add a distribution of its own for {name!r}.")
-
-
-def _summary(study: Study, calibration: CalibrationSpec, data: SummaryData) -> Iterator[Mistake]:
-    named = [name for name, reported in data.summary.items() if reported.share is None]
-    yield from _outputs(study, ("summary",), named, whole_series=False)
-    yield from _without_conditions(study)
-    yield from summary_mistakes(
-        ("summary",), data.summary, data.n, calibration.events, list(study.parameters)
-    )
-
-
-def _without_conditions(study: Study) -> Iterator[Mistake]:
-    if study.conditions:
-        yield Mistake((), "does not say under which conditions its trials ran. Give them as a table.")
-
-
-_SOURCE_CHECKS: dict[type, Callable[..., Iterator[Mistake]]] = {
-    FileData: _file,
-    SyntheticData: _synthetic,
-    KnownData: _known,
-    SummaryData: _summary,
-}
+    for source, scope in study.sources(name):
+        yield from (Mistake((*scope.place, *place), text) for place, text in source.mistakes(scope))
+        if study.conditions and not source.takes_conditions:
+            text = "does not say under which conditions its trials ran. Give them as a table."
+            yield Mistake(scope.place, text)

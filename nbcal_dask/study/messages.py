@@ -89,6 +89,12 @@ def refusal(mistakes: Iterable[Mistake]) -> InputError:
     return InputError("\n".join(f"{key_path(place)}: {text}" for place, text in mistakes))
 
 
+def refuse(mistakes: Iterable[Mistake]) -> None:
+    """If there are any."""
+    if found := list(mistakes):
+        raise refusal(found)
+
+
 @cache
 def _adapter(kind: Any) -> TypeAdapter[Any]:
     return TypeAdapter(kind)

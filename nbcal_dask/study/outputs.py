@@ -1,7 +1,7 @@
 """The `outputs` block, and the flat row of numbers in which a run's outputs travel."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -13,6 +13,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from nbcal_dask.arrays import Bools, Floats
 from nbcal_dask.study.base import Number, Spec
 from nbcal_dask.study.distributions import Caption, Positive
+from nbcal_dask.study.messages import Mistake, Place, unknown
 
 MAX_POINTS = 10_000
 MAX_COLUMNS = 200_000
@@ -179,6 +180,16 @@ class OutputColumns:
     def expand(self, names: Sequence[str]) -> list[str]:
         """The names, with each whole series replaced by its points."""
         return [label for name in names for label in (self[name].labels if name in self._by_name else [name])]
+
+    def mistakes(self, place: Place, names: Iterable[str], whole_series: bool = False) -> Iterator[Mistake]:
+        """`name@x` may stand for any output, and a whole series only where `whole_series` says so."""
+        for name in names:
+            if whole_series and name in self._by_name:
+                continue
+            if text := self.not_scalar(name):
+                yield Mistake(place, text)
+            elif self.column(name) is None:
+                yield from unknown(place, [name], self.names, "an output")
 
     def not_scalar(self, label: str) -> str | None:
         """What to tell the user who gave a whole series, or a point that it lacks, for a scalar."""

@@ -1,18 +1,20 @@
 """The study file as a whole."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from nbcal_dask.study.base import Count, Spec
-from nbcal_dask.study.calibration import CalibrationSpec, KnownData, RunCount, Seed
+from nbcal_dask.study.base import Count, RunCount, Seed, Spec
+from nbcal_dask.study.calibration import CalibrationSpec
 from nbcal_dask.study.cluster import ClusterSpec
 from nbcal_dask.study.conditions import Conditions
 from nbcal_dask.study.distributions import Caption, DistributionSpec, JointSpec, Positive
 from nbcal_dask.study.messages import Place, key_path
 from nbcal_dask.study.outputs import OutputColumns, OutputSpec
 from nbcal_dask.study.simulator import AnySimulator
+from nbcal_dask.study.source import Scope, SourceSpec
 
 MAX_PARAMETERS = 10_000
 
@@ -101,10 +103,23 @@ class Study(Spec):
         """The calibration that a campaign in rounds follows."""
         return self.sampling.target or next(iter(self.calibrations))
 
-    def calibrated_outputs(self, calibration: CalibrationSpec) -> list[str]:
-        if calibration.outputs is None and isinstance(calibration.data, KnownData):
-            return list(calibration.data.distribution)
-        return calibration.outputs or getattr(calibration.data, "outputs", None) or self.output_names
+    def sources(self, name: str) -> Iterator[tuple[SourceSpec, Scope[Self]]]:
+        """Those of a calibration."""
+        calibration, columns = self.calibrations[name], self.output_columns
+        for number, source in enumerate(calibration.sources):
+            scope = Scope(
+                self,
+                ("data", number) if isinstance(calibration.data, list) else ("data",),
+                lambda key: self.where(f"calibrations.{name}.{key}"),
+                list(self.parameters),
+                columns,
+                calibration.events,
+                calibration.estimator,
+                jitter=bool(calibration.jitter),
+                alone=len(calibration.sources) == 1,
+                outputs=calibration.outputs,
+            )
+            yield source, scope
 
     def caption(self, name: str) -> Caption:
         if spec := self.parameters.get(name) or self.outputs.get(name):

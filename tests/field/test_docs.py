@@ -4,7 +4,7 @@ import numpy as np
 import yaml
 
 from nbcal_dask.field.trials import read_trials
-from nbcal_dask.study.calibration import FileData
+from nbcal_dask.sources.file import FileData
 from nbcal_dask.study.table import TableSpec
 from tests.studies import ROOT
 

@@ -186,7 +186,7 @@ def test_only_an_edit_to_the_priors_function_changes_its_fingerprint(tmp_path):
 def test_synthetic_data_is_independent_of_the_runs_under_one_seed(tmp_path):
     data = {"synthetic": {"n": 100, "seed": 1, "parameters": {"x": UNIT}}}
     study = load_study(write_study(tmp_path, calibrations={"main": {"data": data}}))
-    beliefs = prior_of(study), synthetic_prior(study, study.calibrations["main"].synthetic)
+    beliefs = prior_of(study), synthetic_prior(study, study.calibrations["main"].synthetics[0])
     assert not np.isin(*(make_design(one, "random", 1, 100).draw(0, 100)[0] for one in beliefs)).any()
 
 

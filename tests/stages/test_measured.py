@@ -10,7 +10,7 @@ import pytest
 from matplotlib.text import Text
 
 import nbcal_dask as nb
-from nbcal_dask.stages.field_data import SourceReader, check_field_data
+from nbcal_dask.stages.field_data import check_field_data, read_sources
 from nbcal_dask.study.loading import load_study
 from tests.studies import results, save_study, uniform
 
@@ -232,9 +232,8 @@ def test_curves_beside_a_summary(tmp_path):
 
 def test_gaps_in_an_optional_output_are_noted(tmp_path):
     study = write(tmp_path, "id,time,y,end\na,1,2,0.5\nb,1,2.2,\n", function="gappy")
-    reader = SourceReader(load_study(study), "main")
-    reader.read()
-    assert "1 of 2 trials in trials.csv lack the optional output end" in reader.notices[-1].message
+    _, notices = read_sources(load_study(study), "main")
+    assert "1 of 2 trials in trials.csv lack the optional output end" in notices[-1].message
 
 
 def test_the_emulator_says_that_no_run_has_finished(tmp_path):

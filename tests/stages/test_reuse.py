@@ -171,7 +171,7 @@ def test_synthetic_runs_are_stored_apart_and_shared(sim):
     sim.spec["calibrations"]["few"] = calibration(11)
     study = sim.study
     with pytest.raises(InputError, match="8 of the 11"):
-        open_synthetic(study, study.calibrations["few"].synthetic)
+        open_synthetic(study, study.calibrations["few"].synthetics[0])
     assert sim.evaluate() == once(range(8, 11))
     # Synthetic runs whose distribution is stated in full outlive a change to the prior.
     sim.spec["parameters"]["a"]["high"] = 2

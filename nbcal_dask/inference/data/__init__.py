@@ -1,1 +1,1 @@
-"""The kinds of field data."""
+"""The forms in which the estimators take field data."""

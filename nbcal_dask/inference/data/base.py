@@ -1,19 +1,23 @@
 """What a calibration needs of a source of field data."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nbcal_dask.arrays import Floats
 from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.storing import Storable
-from nbcal_dask.inference.weighted import WeightedRuns
+
+if TYPE_CHECKING:
+    from nbcal_dask.inference.weighted import WeightedRuns
 
 _FEW_OBSERVATIONS = 10
 
 
 class Source(Storable, ABC):
-    """One set of trials. Only the source and the estimator that fits it know what form it has."""
+    """One set of trials, in one of three forms: a `Distribution`, `Trials` or `Statistics`."""
 
     names: Sequence[str]
     """The outputs that it reads."""

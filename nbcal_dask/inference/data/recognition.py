@@ -8,23 +8,13 @@ import numpy as np
 
 from nbcal_dask.arrays import Floats, subset
 from nbcal_dask.inference.data.base import Source
-from nbcal_dask.inference.data.distributions import Known, Observed
+from nbcal_dask.inference.data.distributions import Observed
 from nbcal_dask.inference.data.noise import Noise
 from nbcal_dask.inference.data.rounding import rounding_step
 from nbcal_dask.inference.data.trials import MAX_TRIALS, Trials
 from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Block, Samples, pick
 from nbcal_dask.inference.survey import survey
-
-_STATED_POINTS = 2**13
-_AS_IF_EXACT = 1e6
-"""The trials that a distribution with no `n` counts as, beside other sources."""
-
-
-def stated(known: Known, n: int | None, place: str) -> Trials:
-    """A distribution as evenly spread trials that count as n."""
-    columns = {name: values[: _STATED_POINTS * len(known.names)] for name, values in known.values().items()}
-    return Trials.of_columns(columns, {}, size=n or _AS_IF_EXACT, stated=True, sampled=bool(n), place=place)
 
 
 def measured_rows(table: Observed) -> dict[str, Floats]:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,14 +13,15 @@ from scipy.special import chdtrc
 from nbcal_dask.arrays import Floats
 from nbcal_dask.errors import CalibrationError
 from nbcal_dask.inference.calibration import Calibration
-from nbcal_dask.inference.data.base import few_observations
-from nbcal_dask.inference.data.summary import Summary, SummarySource
+from nbcal_dask.inference.data.base import Source, few_observations
+from nbcal_dask.inference.data.statistics import Statistics
 from nbcal_dask.inference.data.trials import Trials
 from nbcal_dask.inference.diagnostics.reach import out_of_reach
 from nbcal_dask.inference.errors.estimate import Mean
 from nbcal_dask.inference.likelihood.basis import UNPENALISED, LogRatio
 from nbcal_dask.inference.likelihood.errors import Influence, emulator_gradients, noise_estimates
 from nbcal_dask.inference.likelihood.fitting import LikelihoodSource, NothingReachedError, maximise, refit
+from nbcal_dask.inference.likelihood.statistics import StatisticsSource
 from nbcal_dask.inference.likelihood.subsample import draw_rows, with_extra
 from nbcal_dask.inference.likelihood.tables import TableSource
 from nbcal_dask.inference.likelihood.terms import Check, Term
@@ -31,12 +32,6 @@ from nbcal_dask.inference.storing import Storable
 from nbcal_dask.inference.weighted import WeightedRuns
 from nbcal_dask.steps import step
 from nbcal_dask.wording import series
-
-SOURCES: dict[type, Callable[[Any, Calibration], LikelihoodSource]] = {
-    Trials: TableSource.of,
-    Summary: SummarySource.of,
-}
-"""A new kind of data is one file under `data/` and one line here."""
 
 _CONFLICT_BY_CHANCE = 1e-3
 _SHARES_THE_MISFIT = 0.02
@@ -85,6 +80,13 @@ def _listed(weigh: Weights, block: Block) -> list[Floats]:
     return [weigh(block)]
 
 
+def _beside_runs(source: Source, calibration: Calibration) -> LikelihoodSource:
+    if isinstance(source, Trials):
+        return TableSource.of(source, calibration)
+    assert isinstance(source, Statistics)
+    return StatisticsSource(source, calibration)
+
+
 class LikelihoodRatio(DensityRatio, tag="likelihood"):
     stored = ("_weights", "_reached", "influence")
     resolution_remedy = "add field data, or ask about coarser features of the posterior."
@@ -92,7 +94,7 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
     def __init__(self, calibration: Calibration) -> None:
         calibration.require_rows()
         self.calibration = calibration
-        self.sources = [SOURCES[type(source)](source, calibration) for source in calibration.sources]
+        self.sources = [_beside_runs(source, calibration) for source in calibration.sources]
         runs = with_extra(
             calibration.runs, {key: one for source in self.sources for key, one in source.arrays.items()}
         )

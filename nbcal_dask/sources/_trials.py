@@ -14,10 +14,10 @@ from nbcal_dask.inference.data.noise import Noise, rounded, with_noise
 from nbcal_dask.inference.data.sites import Sites, nearest_cases
 from nbcal_dask.inference.data.trials import MAX_READINGS, MAX_SITES, MAX_TRIALS, Trials
 from nbcal_dask.stages.conditions import cases_of
-from nbcal_dask.stages.draws import Draws
-from nbcal_dask.study.calibration import FileData, SyntheticData
+from nbcal_dask.stages.draws import open_synthetic_draws
 from nbcal_dask.study.measurement import NoiseSpec
 from nbcal_dask.study.schema import Study
+from nbcal_dask.study.source import Scope, Synthetic
 
 _NOISE_STREAM = 3
 _SLACK = 1e-9
@@ -26,29 +26,30 @@ _SLACK = 1e-9
 
 @dataclass(frozen=True)
 class TrialBuilder:
-    study: Study
-    calibration: str
-    place: str
-    data: FileData | SyntheticData
+    scope: Scope[Study]
+    noise: Mapping[str, NoiseSpec]
+
+    @property
+    def study(self) -> Study:
+        return self.scope.study
 
     def _where(self, key: str = "") -> str:
-        return self.study.where(f"calibrations.{self.calibration}.{self.place}{key}")
+        return self.scope.where(key)
 
     def _noise(self, name: str) -> NoiseSpec | None:
         """A point of a series has the series' noise, unless it has its own."""
-        series = self.study.output_columns.series_of(name)
-        return self.data.noise.get(name) or (self.data.noise.get(series.name) if series else None)
+        series = self.scope.columns.series_of(name)
+        return self.noise.get(name) or (self.noise.get(series.name) if series else None)
 
-    def _check_noise(self, outputs: Sequence[str]) -> None:
-        columns = self.study.output_columns
+    def _check_noise(self, outputs: Sequence[str], example: str) -> None:
+        columns = self.scope.columns
         read = {*outputs, *(series.name for name in outputs if (series := columns.series_of(name)))}
-        for name in self.data.noise.keys() - read:
+        for name in self.noise.keys() - read:
             raise InputError(
                 f"{self._where(f'.noise.{name}')}: this source has no readings of {name}. Remove it."
             )
         for name in outputs:
-            if columns.column(name) is None and name not in self.data.noise:
-                example = "0.1" if isinstance(self.data, SyntheticData) else "estimate"
+            if columns.column(name) is None and name not in self.noise:
                 raise InputError(
                     f"{self._where()}: {name} is a series, and no run can match all its readings exactly. "
                     f"State their error, as in noise: {{{name}: {{sd: {example}}}}}, or leave it out of "
@@ -62,14 +63,9 @@ class TrialBuilder:
                 f"{MAX_TRIALS:,} trials, and {MAX_READINGS:,} for the product of the two. Keep fewer."
             )
 
-    def check_synthetic(self, outputs: Sequence[str]) -> None:
-        assert isinstance(self.data, SyntheticData)
-        self._check_noise(outputs)
-        n, width, conditions = (
-            self.data.synthetic.n,
-            len(self.study.output_columns.expand(outputs)),
-            self.study.conditions,
-        )
+    def check_synthetic(self, n: int, outputs: Sequence[str]) -> None:
+        self._check_noise(outputs, "0.1")
+        width, conditions = len(self.scope.columns.expand(outputs)), self.study.conditions
         self._check_size(n, width)
         self._check_sites(
             width * (n if conditions and conditions.ranges else min(n, len(cases_of(self.study))))
@@ -82,8 +78,8 @@ class TrialBuilder:
                 f"conditions), and the limit is {MAX_SITES:,}. Keep fewer readings of each trial."
             )
 
-    def from_file(self, table: files.Trials) -> Trials:
-        self._check_noise(list(table.readings))
+    def from_file(self, table: files.Trials, labelled: bool) -> Trials:
+        self._check_noise(list(table.readings), "estimate")
         conditions = (
             np.array([table.conditions[name] for name in self.study.condition_names])
             .reshape(-1, table.size)
@@ -92,8 +88,7 @@ class TrialBuilder:
         conditions = self._known_conditions(conditions, table.trial_place)
         for name, readings in table.readings.items():
             self._check_readings(name, readings, table.place)
-        labels = table.labels if isinstance(self.data, FileData) and self.data.trial else None
-        return self._laid_out(table.readings, conditions, labels=labels)
+        return self._laid_out(table.readings, conditions, labels=table.labels if labelled else None)
 
     def _known_conditions(self, conditions: Floats, place: Callable[[int, str], str]) -> Floats:
         """Under `cases`, each trial gets its case's very values."""
@@ -128,7 +123,7 @@ class TrialBuilder:
 
         noise = self._noise(name)
         if readings.at is not None:
-            output = self.study.output_columns[name]
+            output = self.scope.columns[name]
             low, high = output.points[0], output.points[-1]
             text = f"this reading is outside the series, whose {output.axis} goes from {low:g} to {high:g}."
             remedy = f"Extend it ({self.study.where(f'outputs.{name}.at')}), or leave the reading out."
@@ -142,12 +137,9 @@ class TrialBuilder:
             )
             refuse(readings.high < 0, text)
 
-    def from_runs(self, trials: Draws, outputs: Sequence[str]) -> Trials:
-        assert isinstance(self.data, SyntheticData)
-        columns, rng = (
-            self.study.output_columns,
-            np.random.default_rng([self.data.synthetic.seed, _NOISE_STREAM]),
-        )
+    def from_runs(self, synthetic: Synthetic, outputs: Sequence[str]) -> Trials:
+        trials, columns = open_synthetic_draws(self.study, synthetic), self.scope.columns
+        rng = np.random.default_rng([synthetic.seed, _NOISE_STREAM])
         conditions = trials.conditions if trials.condition_names else np.empty((len(trials), 0))
         parameters, conditions, *tables = dask.compute(
             trials.parameters, conditions, *(trials.outputs([name]) for name in outputs)
@@ -200,7 +192,7 @@ class TrialBuilder:
             {name: Noise.of(spec) for name in names if (spec := self._noise(name))},
             len(counts),
             padded(joined("errors")) if any(one.errors is not None for one in parts) else None,
-            place=self.place,
+            place=self.scope.key,
             **rest,
         )
 

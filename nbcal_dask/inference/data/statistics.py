@@ -1,0 +1,115 @@
+"""Numbers that were reported of some trials, in place of the trials. Loading a study imports this."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nbcal_dask.arrays import Floats, Ints
+from nbcal_dask.inference.data.base import Source
+
+if TYPE_CHECKING:
+    from nbcal_dask.inference.calibration import Calibration
+    from nbcal_dask.inference.data.noise import Key
+    from nbcal_dask.inference.likelihood.basis import Basis, Coordinates
+    from nbcal_dask.inference.likelihood.newton import Derivatives, Solution
+    from nbcal_dask.inference.likelihood.quantiles import CutErrors
+    from nbcal_dask.inference.likelihood.terms import Stage
+
+Row = tuple[str, str, Any, Any]
+"""An output, a statistic, and its value in the data and under the posterior."""
+
+
+class Statistics(Source):
+    """A subclass's tag is its `kind` in the summary."""
+
+    stored = ("names", "size")
+
+    def __init__(self, spec: Any, names: Sequence[str], size: int, place: str) -> None:
+        self.spec, self.names, self.size, self.place = spec, names, size, place
+
+    @property
+    def observations(self) -> int:
+        return self.size
+
+    def values(self) -> dict[str, Floats]:
+        return {}
+
+    @abstractmethod
+    def term(self, stage: Stage, calibration: Calibration) -> MomentTerm: ...
+
+    def rough_trials(
+        self, columns: Mapping[str, Floats], events: Mapping[str, Any], levels: Floats
+    ) -> Iterable[tuple[Floats, Floats]]:
+        """For adaptive sampling: quantities of the runs, each with its quantiles among the trials."""
+        return ()
+
+
+class MomentTerm(ABC):
+    """The `Term` of reported means of functions of the outputs. A subclass states them by `match`.
+
+    It is that of the generalised method of moments, with the covariance under the posterior itself.
+    """
+
+    def __init__(self, source: Statistics, stage: Stage) -> None:
+        self.source, self.block, self.weights = source, stage.sample.block, stage.weights
+        self.size = self.trials = float(source.size)
+        self.reached_share, self.unreached = 1.0, list[str]()
+
+    def match(
+        self, moments: Coordinates, targets: Floats, most: Any = np.inf, least_variance: Any = 0
+    ) -> None:
+        """For their covariance alone, the functions are clipped at ± `most`."""
+        self.moments, self.targets, self.least_variance = moments, targets, least_variance
+        self.functions = moments(self.block)
+        self.bounded = np.clip(self.functions, -most, most)
+        self.derivatives(self.weights, {})
+
+    @abstractmethod
+    def compared(self, weights: Floats) -> list[Row]: ...
+
+    def value(self, weights: Floats, noise: Mapping[Key, float]) -> float:
+        return -0.5 * float(np.square((weights @ self.functions - self.targets) @ self.root).sum())
+
+    def derivatives(self, weights: Floats, noise: Mapping[Key, float]) -> Derivatives:
+        from nbcal_dask.inference.likelihood.newton import Derivatives
+
+        means = weights @ self.functions
+        centred = self.functions - means
+        bounded = self.bounded - weights @ self.bounded
+        covariance = (bounded.T * weights) @ bounded
+        covariance += np.diag(np.maximum(self.least_variance - np.diag(covariance), 0))
+        scale = 1 / np.sqrt(np.diag(covariance) + 1e-12)
+        variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+        kept = variances > 1e-9
+        self.root = scale[:, None] * axes[:, kept] * np.sqrt(self.size / variances[kept])
+        self.weights, loadings = weights, (centred @ self.root).T * weights
+        return Derivatives(-((means - self.targets) @ self.root) @ loadings, loadings)
+
+    def independent_scores(self, scores: Floats) -> Floats:
+        whitened = (self.functions - self.weights @ self.functions) @ self.root
+        variances, axes = np.linalg.eigh((whitened.T * self.weights) @ whitened / self.size)
+        return (axes * np.sqrt(np.maximum(variances, 0))).T @ scores
+
+    def cut_errors(self, scores: Floats) -> CutErrors | None:
+        return None
+
+    def bases(self) -> list[Basis]:
+        from nbcal_dask.inference.likelihood.basis import UNPENALISED, Basis, Component, Linear
+
+        functions = Linear(np.flatnonzero(np.ptp(self.functions, axis=0) > 0))
+        return [Basis(self.moments, (Component(functions, UNPENALISED, UNPENALISED),))] * bool(functions.size)
+
+    def measured(self, solution: Solution) -> tuple[Floats, Floats, Floats]:
+        values = self.functions[:, self.informative()]
+        return values, np.zeros(values.shape[1]), np.full(values.shape[1], self.size)
+
+    def informative(self) -> Ints:
+        """The functions that tell runs apart."""
+        return np.flatnonzero(np.ptp(self.functions, axis=0) > 0)
+
+    def versions(self, solution: Solution) -> list[Derivatives]:
+        return []

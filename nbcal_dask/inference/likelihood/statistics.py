@@ -1,0 +1,52 @@
+"""Reported statistics beside the runs: what the fit needs to know of them before its first round."""
+
+from dataclasses import dataclass
+
+from scipy.special import chdtrc
+
+from nbcal_dask.arrays import Floats
+from nbcal_dask.inference.calibration import Calibration
+from nbcal_dask.inference.data.noise import Key
+from nbcal_dask.inference.data.statistics import MomentTerm, Statistics
+from nbcal_dask.inference.likelihood.newton import Solution
+from nbcal_dask.inference.likelihood.subsample import Subsample
+from nbcal_dask.inference.likelihood.terms import LEAST_ALPHA, Check, Stage
+from nbcal_dask.inference.notices import Notice
+from nbcal_dask.inference.samples import Block, Samples
+
+_SUBSAMPLE = 2**17
+_BY_CHANCE = 1e-3
+
+
+class StatisticsSource:
+    alpha = LEAST_ALPHA
+
+    def __init__(self, source: Statistics, calibration: Calibration) -> None:
+        self.source, self.calibration, self.size = source, calibration, source.size
+        self.reads, self.arrays = set[object](source.names), dict[str, object]()
+        self.sort_key = _Output(list(calibration.runs.output_names).index(source.names[0]))
+
+    def subsample_size(self, width: int) -> int:
+        return _SUBSAMPLE
+
+    def first_noise(self, sample: Subsample) -> dict[Key, float]:
+        return {}
+
+    def term(self, stage: Stage) -> MomentTerm:
+        return self.source.term(stage, self.calibration)
+
+    def check(self, term: MomentTerm, solution: Solution, runs: Samples) -> Check:
+        misfit = chdtrc(max(term.root.shape[1], 1), -2 * term.value(solution.weights, {})) < _BY_CHANCE
+        text = (
+            f"No population of the simulator's gives all the numbers under {self.source.place}. Check them."
+        )
+        notices = [Notice("push_forward_mismatch", text)] * bool(misfit)
+        return Check(self.source.tag, term.compared(solution.weights), notices)
+
+
+@dataclass(frozen=True)
+class _Output:
+    column: int
+
+    def __call__(self, block: Block) -> Floats:
+        return block.outputs[:, self.column]
