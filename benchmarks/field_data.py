@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.timing import Row, best_of, power, require_agreement, seconds, times
-from nbcal_dask.field.reading import read_table
+from nbcal_dask.field.trials import Table, read_trials
 from nbcal_dask.study.table import TableSpec
 
 # The row's pattern, its decimal mark, and what pandas must be told.
@@ -22,6 +22,11 @@ FORMS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
+def _read(path: Path) -> Table:
+    spec = TableSpec(file=path.name)
+    return read_trials(spec, path.parent, path.name, outputs={"y": None}, required=True).complete()
+
+
 def measure(quick: bool) -> list[Row]:
     n, rows = 100_000 if quick else 10_000_000, []
     values = np.random.default_rng(0).normal(size=100_000).tolist()
@@ -30,7 +35,7 @@ def measure(quick: bool) -> list[Row]:
         for form, (row, mark, options) in FORMS.items():
             block = "".join(row.format(x=f"{y:.3f}", y=repr(y)) + "\n" for y in values).replace(".", mark)
             path.write_text(row.format(x="x", y="y") + "\n" + block * (n // len(values)))
-            ours, table = best_of(1, partial(read_table, TableSpec(file=path.name), path.parent, ["y"], form))
+            ours, table = best_of(1, partial(_read, path))
             theirs, frame = best_of(1, partial(pd.read_csv, path, usecols=["y"], **options))
             gap = np.abs(table.columns["y"] - frame["y"].to_numpy()).max()
             require_agreement("The values that nbcal and pandas read", gap, 1e-12)

@@ -3,9 +3,13 @@
 import re
 
 # Fortran writes D or Q for E, and drops the letter when the exponent has three digits: 0.150000-119.
-BARE_EXPONENT = r"([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{3})"
+_BARE_EXPONENT = r"([+-]?(?:\d+\.\d*|\.\d+))([+-]\d{3})"
+SURE_BARE_EXPONENT = r"^([+-]?\d?\.\d{3,})([+-][1-3]\d\d)$"
+"""The same for tables that people may have typed, in which 1.5-200 is a range."""
+OVERFLOW = r"^\*+$"
+"""Fortran fills a field with stars when the number is too wide for it."""
 _NUMBER = re.compile(
-    rf"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+))?|{BARE_EXPONENT}",
+    rf"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+))?|{_BARE_EXPONENT}",
     re.ASCII | re.IGNORECASE,
 )
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
@@ -19,5 +23,4 @@ def as_number(text: str) -> float | None:
 
 
 def is_overflow(text: str) -> bool:
-    """Fortran fills a field with stars when the number is too wide for it."""
-    return set(text.strip()) == {"*"}
+    return re.match(OVERFLOW, text.strip()) is not None

@@ -96,6 +96,11 @@ def series(items: Sequence[str], most: int = 4) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def listing(items: Sequence[str], most: int = 12) -> str:
+    """a, b, c and 5 more."""
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+
+
 def plain(text: str) -> str:
     """Numbers as a program or a spreadsheet reads them: −2×10⁻⁷ becomes -2e-7."""
     digits = {raised: digit for digit, raised in _SUPERSCRIPTS.items()}

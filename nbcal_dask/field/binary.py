@@ -16,7 +16,8 @@ from nbcal_dask.field.encoded import decode, note_unwritten, zarr_attributes
 from nbcal_dask.field.extras import require_extra
 from nbcal_dask.field.grid import INVISIBLE
 from nbcal_dask.field.names import TRIAL, Request
-from nbcal_dask.field.raw_table import RawTable, listing, quote
+from nbcal_dask.field.raw_table import RawTable, quote
+from nbcal_dask.wording import listing
 
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
 
@@ -224,14 +225,11 @@ def _raw_table(
     needed = {*used.values(), *filters.values()}
     limits.require_within(rows * len(needed), limits.VALUES, "values", file)
     columns = {at: _to_arrow(load(at, notes)) for at in needed}
-    return RawTable(
-        file,
-        names,
-        used,
-        filters,
-        lambda at, rows=slice(None): columns.get(at, pa.nulls(0))[rows],
-        notes=notes,
-    )
+
+    def cells(at: int, rows: slice = slice(None)) -> pa.Array:
+        return columns.get(at, pa.nulls(0))[rows]
+
+    return RawTable(file, names, used, filters, cells, rows, notes=notes)
 
 
 def _text(value: Any) -> str:

@@ -1,6 +1,5 @@
 """The distinct conditions that a table holds: the cases in which the simulator is run."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +20,14 @@ from nbcal_dask.study.table import TableSpec
 
 
 @within_memory
-def distinct_rows(spec: TableSpec, directory: Path, where: str, names: Sequence[str] = ()) -> Table:
-    """Each combination of the conditions once, in the order of the file. By default, those in `columns`."""
-    names = list(names or spec.columns)
-    if not names:
+def read_cases(spec: TableSpec, directory: Path, where: str) -> Table:
+    """Each combination of the conditions in `columns` once, in the order of the file."""
+    if not (names := list(spec.columns)):
         raise InputError(f"{where}: name each condition and its column, as in `columns: {{dose: Dose}}`.")
     request = Request(spec, names, where, markers=(*MARKERS, "ID"))
     table = open_table(directory, request)
-    chosen, _ = select_rows(table, request)
-    values = np.column_stack([read_numbers(table, table.used[name], chosen, spec) for name in names])
-    kept = np.ones(len(values), bool) if chosen is None else chosen
+    kept, _ = select_rows(table, request)
+    values = np.column_stack([read_numbers(table, table.used[name], kept, spec) for name in names])
     for name, column in zip(names, values.T, strict=True):
         note_codes(table, table.used[name], column, kept)
     kept = kept & ~np.isnan(values).all(axis=1)

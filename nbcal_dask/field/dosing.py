@@ -8,9 +8,10 @@ import numpy as np
 
 from nbcal_dask.arrays import Bools, Floats, Ints
 from nbcal_dask.field.names import Headers, marker
-from nbcal_dask.field.numbers import as_number
-from nbcal_dask.field.raw_table import RawTable, describe_column, listing
+from nbcal_dask.field.numbers import label_as_number
+from nbcal_dask.field.raw_table import RawTable, describe_column
 from nbcal_dask.field.selection import read_labels
+from nbcal_dask.wording import listing
 
 MARKERS = ("EVID", "MDV", "AMT", "CENS", "CMT", "DVID", "DV", "BLQ", "BQL", "C")
 _DOSE_COLUMNS = ("AMT", "RATE", "DUR", "II", "ADDL")
@@ -28,7 +29,7 @@ class Dosing:
         if (column := self.table.used.get(marker(name))) is None:
             return None
         labels, codes = read_labels(self.table, column)
-        numbers = [as_number(label) or float(label.lower() in ("true", "yes", "y")) for label in labels]
+        numbers = [label_as_number(label) or float(label.lower() in ("true", "yes", "y")) for label in labels]
         return np.nan_to_num(np.array(numbers, float))[codes]
 
     def _event_rows(self) -> Bools | None:

@@ -60,7 +60,7 @@ def open_table(directory: Path, request: Request) -> RawTable:
                     f"{request.where}: `{key}` does not apply to {file}, a {kind} file. Remove it."
                 )
         table = _READERS[kind](path, request, file)
-        if table.lines is not None and not len(table.lines):
+        if table.lines is not None and not table.size:
             raise InputError(
                 f"{table.file}: the table has a header but no rows. Check the file ({request.where})."
             )

@@ -3,14 +3,15 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from nbcal_dask.errors import InputError
-from nbcal_dask.field.raw_table import describe_column, listing, quote
+from nbcal_dask.field.raw_table import describe_column, quote
 from nbcal_dask.field.units import is_unit
 from nbcal_dask.study.table import TableSpec
+from nbcal_dask.wording import listing
 
 TRIAL = "the trial"
 """The name under which the column of the trials' labels is asked for."""
@@ -55,6 +56,7 @@ class Headers:
             bare = _split_unit(name)[0]
             for index, key in zip(self._indexes, (name, bare, name.casefold(), bare.casefold()), strict=True):
                 index.setdefault(key, []).append(column)
+        self.given = [name for name in names if name]
 
     def matches(self, name: str) -> list[int]:
         name = plain(name)
@@ -174,10 +176,9 @@ class Request:
             used |= {name: self._column(name, at, headers, place) for name, at in columns.items()}
         if not any(map(self.is_measured, used)):
             outputs = [name for name in self.names if self.is_measured(name)]
-            known = [name for name in headers.names if name]
             raise ColumnNotFound(
-                f"{place}: there is no column for any of {listing(outputs)}. {_the_columns(known)} Say which "
-                f"holds what, as in {self._setting(outputs[0], quote((known or ['NAME'])[-1]))} "
+                f"{place}: there is no column for any of {listing(outputs)}. {_the_columns(headers)} Say "
+                f"which holds what, as in {self._setting(outputs[0], quote(['NAME', *headers.given][-1]))} "
                 f"({self.where})."
             )
         return used
@@ -237,47 +238,44 @@ class Request:
                     f"{place}: there is no column {column} for {name}: the table has {len(headers.names)}. "
                     f"Correct `columns` ({self.where})."
                 )
-        found = headers.matches(str(column))
-        if len(found) > 1:
-            raise InputError(
-                f"{place}: {' and '.join(describe_column(headers.names, at) for at in found[:2])} both match "
-                f"{quote(str(column))}. Choose by position, as in {self._setting(name, found[0] + 1)}."
-            )
+        found = _only_match(str(column), headers, place, partial(self._setting, name))
         if not found:
-            known = [header for header in headers.names if header]
             if "@" in name and headers.matches(series := name.rpartition("@")[0]):
                 raise ColumnNotFound(
                     f"{place}: there is no column {quote(str(column))}. If the table has a row for each "
                     f"reading, give the whole series {series} as the output, and choose its points with "
                     f"`where` ({self.where})."
                 )
-            close = difflib.get_close_matches(str(column), known[:2000], 1) or known[-1:] or ["NAME"]
+            close = difflib.get_close_matches(str(column), headers.given[:2000], 1) or headers.given[-1:]
             raise ColumnNotFound(
-                f"{place}: there is no column {quote(str(column))}. {_the_columns(known)} Say which one "
-                f"holds {name}, as in {self._setting(name, quote(close[0]))} ({self.where})."
+                f"{place}: there is no column {quote(str(column))}. {_the_columns(headers)} Say which one "
+                f"holds {name}, as in {self._setting(name, quote([*close, 'NAME'][0]))} ({self.where})."
             )
         return found[0]
 
     def _filter_column(self, key: str, used: dict[str, int], headers: Headers, place: str) -> int:
-        found = headers.matches(key)
-        if len(found) > 1:
-            raise InputError(
-                f"{place}: {' and '.join(describe_column(headers.names, at) for at in found[:2])} both match "
-                f"{quote(key)}. Choose by position, as in `where: {{{found[0] + 1}: ...}}`."
-            )
-        if found:
+        if found := _only_match(key, headers, place, lambda at: f"`where: {{{at}: ...}}`"):
             return found[0]
         if key in used:
             return used[key]
         if key.isdecimal() and 1 <= int(key) <= len(headers.names):
             return int(key) - 1
         raise ColumnNotFound(
-            f"{place}: there is no column {quote(key)}. "
-            f"{_the_columns([name for name in headers.names if name])} Correct `where` ({self.where})."
+            f"{place}: there is no column {quote(key)}. {_the_columns(headers)} "
+            f"Correct `where` ({self.where})."
         )
 
 
-def _the_columns(names: list[str]) -> str:
-    return (
-        f"The columns are {listing([quote(name) for name in names])}." if names else "No column has a name."
-    )
+def _the_columns(headers: Headers) -> str:
+    shown = listing([*map(quote, headers.given)])
+    return f"The columns are {shown}." if shown else "No column has a name."
+
+
+def _only_match(name: str, headers: Headers, place: str, setting: Callable[[int], str]) -> list[int]:
+    """One column or none. `setting` says how to choose a position."""
+    if len(found := headers.matches(name)) > 1:
+        raise InputError(
+            f"{place}: {' and '.join(describe_column(headers.names, at) for at in found[:2])} both match "
+            f"{quote(name)}. Choose by position, as in {setting(found[0] + 1)}."
+        )
+    return found

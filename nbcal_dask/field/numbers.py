@@ -1,6 +1,8 @@
 """Turning a column of cells into numbers, exactly, or saying why that cannot be done."""
 
 import re
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +12,7 @@ from nbcal_dask.arrays import Bools, Floats
 from nbcal_dask.errors import InputError
 from nbcal_dask.field.grid import flags
 from nbcal_dask.field.raw_table import RawTable, quote
+from nbcal_dask.numerals import OVERFLOW, SURE_BARE_EXPONENT
 from nbcal_dask.study.table import TableSpec
 
 MISSING = (
@@ -24,8 +27,6 @@ _SPELLINGS |= dict.fromkeys("\u00a0\u2009\u202f", " ")
 _SPELLINGS |= dict(zip("０１２３４５６７８９．－＋", "0123456789.-+", strict=True))
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _PLAIN = rf"^[+-]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity|nan))$"
-# Fortran drops the letter of a three-digit exponent. Stricter than `numerals`: people write ranges, 1.5-200.
-_BARE_EXPONENT = r"^([+-]?\d?\.\d{3,})([+-][1-3]\d\d)$"
 _NUMBER_LIKE = re.compile(r"[-+−–]?(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eEdD][-+−]?\d+|[-+]\d{3})?")
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _BELOW = r"^(?:<=?|=<|[≤≦⩽＜])[\s\p{Zs}]*"
@@ -70,21 +71,19 @@ def _blank(cells: pa.Array, where: pa.Array | Bools) -> pa.Array:
     return pc.if_else(where, pa.scalar(None, cells.type), cells)
 
 
-def read_numbers(
-    table: RawTable, column: int, kept: Bools | None, spec: TableSpec, of_runs: bool = False
-) -> Floats:
+def read_numbers(table: RawTable, column: int, kept: Bools, spec: TableSpec, of_runs: bool = False) -> Floats:
     """The column, with NaN for what is missing. Only the kept rows need be numbers."""
-    return _numbers(table, column, table.cells(column), kept, spec, of_runs)
+    return _Column(table, column, table.cells(column), kept, spec, of_runs).numbers()
 
 
-def read_bounds(table: RawTable, column: int, kept: Bools | None, spec: TableSpec) -> tuple[Floats, Floats]:
+def read_bounds(table: RawTable, column: int, kept: Bools, spec: TableSpec) -> tuple[Floats, Floats]:
     """The least and the most that each value can be. They differ for a censored one, such as `<0.1`."""
     cells = table.cells(column)
     is_text = pa.types.is_large_string(cells.type)
     plain = _cast(cells) if is_text else None
     held = _all_bytes(cells) if is_text and plain is None else b""
     if b"<" not in held and b">" not in held and held.isascii():
-        values = _numbers(table, column, cells, kept, spec, False, plain)
+        values = _Column(table, column, cells, kept, spec).numbers(plain)
         return values, values
     declared = flags(pc.is_in(pc.utf8_lower(cells), pa.array(_missing_words(spec), cells.type)))
     below, above = (
@@ -92,12 +91,12 @@ def read_bounds(table: RawTable, column: int, kept: Bools | None, spec: TableSpe
         for sign in (_BELOW, _ABOVE)
     )
     bare = pc.if_else(below | above, pc.replace_substring_regex(cells, f"{_BELOW}|{_ABOVE}", ""), cells)
-    values = _numbers(table, column, bare, kept, spec, False)
+    values = _Column(table, column, bare, kept, spec).numbers()
     if spec.missing:
         # With 0 as the code for no value, >0 is still a limit.
         coded = (below | above) & np.isnan(values)
         values = values.copy()
-        values[coded] = [as_number(cell) for cell in bare.filter(coded).to_pylist()]
+        values[coded] = [label_as_number(cell) for cell in bare.filter(coded).to_pylist()]
     known = ~np.isnan(values)
     return np.where(below & known, -np.inf, values), np.where(above & known, np.inf, values)
 
@@ -106,61 +105,49 @@ def _missing_words(spec: TableSpec) -> list[str]:
     return [*MISSING, *(word.strip().lower() for word in spec.missing)]
 
 
-def _numbers(
-    table: RawTable,
-    column: int,
-    cells: pa.Array,
-    kept: Bools | None,
-    spec: TableSpec,
-    of_runs: bool,
-    plain: Floats | None = None,
-) -> Floats:
-    """`plain` spares casting the cells again, where that has been done."""
-    if pa.types.is_large_string(cells.type):
-        values = _TextColumn(table, column, cells, kept, spec, of_runs).numbers(plain)
-    elif any(test(cells.type) for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_null)):
-        values = pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    else:
-        raise InputError(
-            f"{table.place(0, column)} holds {cells.type} values, not numbers. "
-            "Convert it, or choose another column with `columns`."
-        )
-    for word in spec.missing:
-        if (code := as_number(word)) is not None:
-            # A code such as -999.9 is another number once it has been stored in single precision.
-            code = float(np.float32(code)) if pa.types.is_float32(cells.type) else code
-            values = np.where(values == code, np.nan, values)
-    infinite = np.isinf(values) if kept is None else np.isinf(values) & kept
-    if infinite.any() and not of_runs:
-        row = int(infinite.argmax())
-        raise InputError(
-            f"{table.place(row, column)}: {quote(str(cells[row].as_py()))} is not a finite number. "
-            f"Correct it, or leave such rows out with `missing: [{values[row]}]`."
-        )
-    return values
-
-
-def as_number(text: str) -> float | None:
+def label_as_number(text: str) -> float | None:
+    """Without Fortran's forms, in which a label such as 1D2 would be 100."""
     try:
         return None if "_" in text else float(text.replace("−", "-").replace(",", "."))
     except ValueError:
         return None
 
 
-class _TextColumn:
-    def __init__(
-        self,
-        table: RawTable,
-        column: int,
-        cells: pa.Array,
-        kept: Bools | None,
-        spec: TableSpec,
-        of_runs: bool,
-    ) -> None:
-        self.table, self.column, self.cells, self.spec, self.of_runs = table, column, cells, spec, of_runs
-        self.kept = np.ones(len(cells), bool) if kept is None else kept
+@dataclass
+class _Column:
+    table: RawTable
+    column: int
+    cells: pa.Array
+    kept: Bools
+    spec: TableSpec
+    of_runs: bool = False
 
-    def numbers(self, plain: Floats | None) -> Floats:
+    def numbers(self, plain: Floats | None = None) -> Floats:
+        """`plain` spares casting the cells again, where that has been done."""
+        cells, place = self.cells, partial(self.table.place, column=self.column)
+        if pa.types.is_large_string(cells.type):
+            values = self._from_text(plain)
+        elif any(test(cells.type) for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_null)):
+            values = pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            raise InputError(
+                f"{place(0)} holds {cells.type} values, not numbers. "
+                "Convert it, or choose another column with `columns`."
+            )
+        for word in self.spec.missing:
+            if (code := label_as_number(word)) is not None:
+                # A code such as -999.9 is another number once it has been stored in single precision.
+                code = float(np.float32(code)) if pa.types.is_float32(cells.type) else code
+                values = np.where(values == code, np.nan, values)
+        if not self.of_runs and (infinite := np.isinf(values) & self.kept).any():
+            row = int(infinite.argmax())
+            raise InputError(
+                f"{place(row)}: {quote(str(cells[row].as_py()))} is not a finite number. "
+                f"Correct it, or leave such rows out with `missing: [{values[row]}]`."
+            )
+        return values
+
+    def _from_text(self, plain: Floats | None) -> Floats:
         if self.table.typed is None:
             return self._parse(self.cells, plain)
         typed = self.table.typed(self.column)
@@ -183,7 +170,7 @@ class _TextColumn:
         if (values := _cast(cells)) is not None:
             return values
         odd_ones = pc.invert(pc.match_substring_regex(cells, _PLAIN)).fill_null(False)
-        fixed = pc.replace_substring_regex(cells.filter(odd_ones), _BARE_EXPONENT, r"\1e\2")
+        fixed = pc.replace_substring_regex(cells.filter(odd_ones), SURE_BARE_EXPONENT, r"\1e\2")
         wrong = np.zeros(len(cells), bool)
         wrong[flags(odd_ones)] = ~flags(pc.match_substring_regex(fixed, _PLAIN))
         self._refuse(wrong & self.kept)
@@ -266,9 +253,8 @@ class _TextColumn:
         )
 
     def _refuse(self, wrong: Bools) -> None:
-        if self.of_runs:
-            # Fortran fills a field with stars when the number does not fit: that run has no result.
-            wrong = wrong & ~flags(pc.match_substring_regex(self.cells, r"^\*+$"))
+        if self.of_runs:  # Such a run has no result.
+            wrong = wrong & ~flags(pc.match_substring_regex(self.cells, OVERFLOW))
         if not wrong.any():
             return
         rows = np.flatnonzero(wrong)

@@ -19,6 +19,7 @@ class RawTable:
     """The column of each key of `where`."""
     cells: Callable[..., pa.Array]
     """A column, or given also a slice, those rows of it: trimmed text, or the type that the file gave it."""
+    size: int
     lines: Ints | None = None
     """The line of each row, in a file that has lines."""
     typed: Callable[[int], Bools] | None = None
@@ -48,8 +49,3 @@ def describe_column(headers: list[str], column: int) -> str:
 def quote(text: str) -> str:
     """A cell as a message shows it: short, with control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listing(items: list[str], most: int = 12) -> str:
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more

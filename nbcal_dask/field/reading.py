@@ -1,4 +1,4 @@
-"""A table with a row for each run or observation, and one value in each cell."""
+"""A table of runs that were made elsewhere."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,30 +11,22 @@ from nbcal_dask.field.names import Request
 from nbcal_dask.field.numbers import read_numbers
 from nbcal_dask.field.selection import select_rows
 from nbcal_dask.field.summary_rows import note_codes, refuse_summaries
-from nbcal_dask.field.trials import Table, no_values, read_trials
+from nbcal_dask.field.trials import Table, no_values
 from nbcal_dask.study.table import TableSpec
 
 
 @within_memory
-def read_table(
-    spec: TableSpec, directory: Path, names: Sequence[str], where: str, keep_missing: bool = False
-) -> Table:
-    """Read a column for each name. `where` is the place that asked for the table, for messages.
-
-    With `keep_missing`, as for imported runs, rows with a missing or infinite value stay.
-    """
-    if not keep_missing:
-        return read_trials(spec, directory, where, outputs=dict.fromkeys(names), required=True).complete()
+def read_runs(spec: TableSpec, directory: Path, names: Sequence[str], where: str) -> Table:
+    """A column for each name. Rows with a missing or infinite value stay: they are failed runs."""
     request = Request(spec, names, where)
     table = open_table(directory, request)
-    chosen, unjudged = select_rows(table, request)
-    values = {at: read_numbers(table, at, chosen, spec, of_runs=True) for at in table.used.values()}
-    kept = np.ones(len(next(iter(values.values()))), bool) if chosen is None else chosen
+    kept, unjudged = select_rows(table, request)
+    values = {at: read_numbers(table, at, kept, spec, of_runs=True) for at in table.used.values()}
     if not kept.any():
         raise no_values(table, names, where)
     refuse_summaries(table, values, kept, check_foot=spec.footer_rows is None)
     for column, numbers in values.items():
         note_codes(table, column, numbers, kept)
-    dropped = np.flatnonzero([] if unjudged is None else unjudged)
+    dropped = np.flatnonzero(unjudged)
     columns = {name: values[at][kept] for name, at in table.used.items()}
     return Table(columns, len(dropped), table.notes, table.some_lines(dropped))

@@ -9,16 +9,17 @@ import pyarrow.compute as pc
 from nbcal_dask.arrays import Bools, Ints
 from nbcal_dask.errors import InputError
 from nbcal_dask.field.names import Request, plain
-from nbcal_dask.field.numbers import as_number
-from nbcal_dask.field.raw_table import RawTable, describe_column, listing, quote
+from nbcal_dask.field.numbers import label_as_number
+from nbcal_dask.field.raw_table import RawTable, describe_column, quote
+from nbcal_dask.wording import listing
 
 NO_LABEL = ("", "NA", "N/A", "NaN", "nan", "#N/A")
 
 
-def select_rows(table: RawTable, request: Request) -> tuple[Bools | None, Bools | None]:
+def select_rows(table: RawTable, request: Request) -> tuple[Bools, Bools]:
     """The rows that `where` keeps, and those that it cannot judge because their cell is empty."""
     if not table.filters:
-        return None, None
+        return np.ones(table.size, bool), np.zeros(table.size, bool)
     chosen, possible = [], []
     for key, column in table.filters.items():
         labels, codes = read_labels(table, column)
@@ -50,7 +51,7 @@ def _meaning(label: str) -> object:
     """What makes 1 the same as 1.0, TRUE as true, and a date as its midnight."""
     if label.isdecimal() and len(label) < 100:
         return int(label)  # long serial numbers differ in digits that a float lacks
-    if (number := as_number(label)) is not None:
+    if (number := label_as_number(label)) is not None:
         return number if number == number else label
     if label.lower() in ("true", "false"):
         return label.lower()
@@ -79,10 +80,9 @@ def _wanted(labels: list[str], values: list[str], table: RawTable, column: int, 
                 f"{place}: no row has {quote(value)}. The column holds "
                 f"{listing([*map(quote, labels[:10_000])])}.{hint} Correct `where` ({request.where})."
             )
-        if same.sum() > 1:
-            spellings = listing([quote(labels[at]) for at in np.flatnonzero(same)])
-            if len({labels[at] for at in np.flatnonzero(same)}) > 1:
-                table.notes.append(f"{place}: {spellings} were all taken for {value}.")
+        spelt = [labels[at] for at in np.flatnonzero(same)]
+        if len({*spelt}) > 1:
+            table.notes.append(f"{place}: {listing([*map(quote, spelt)])} were all taken for {value}.")
         wanted |= same if same.any() else any_case
         alike |= np.array([bare == _bare(value) for bare in bare_labels], bool)
     if (alike & ~wanted).any():

@@ -13,8 +13,9 @@ from nbcal_dask.field.grid import WHITESPACE, Grid, flags
 from nbcal_dask.field.header import find_header
 from nbcal_dask.field.names import ColumnNotFound, Request
 from nbcal_dask.field.numbers import MISSING, UNSTATED_LIMIT, looks_numeric
-from nbcal_dask.field.raw_table import RawTable, describe_column, listing, quote
+from nbcal_dask.field.raw_table import RawTable, describe_column, quote
 from nbcal_dask.field.units import is_unit
+from nbcal_dask.wording import count, listing
 
 _MALFORMED_NUMBER = re.compile(r"(?:^|\s)[-+−<>≤≦⩽＜≥≧⩾＞~≈$€£='\"(]*[.,]?\d|^[-+−]?(?i:inf|infinity)$|^\*+$")
 _MOST_UNIT_ROWS = 3
@@ -46,7 +47,9 @@ def table_from_grid(grid: Grid, request: Request, file: str) -> RawTable:
         body = _below_units(body, names, measured, request, file, notes)
     _check_widths(body, names, request, file)
     typed = None if body.typed is None else body.typed_column
-    return RawTable(file, names, used, filters, body.column, body.lines, typed, body.delimiter, notes)
+    return RawTable(
+        file, names, used, filters, body.column, len(body), body.lines, typed, body.delimiter, notes
+    )
 
 
 def _observations(body: Grid, request: Request, file: str, notes: list[str]) -> Grid:
@@ -191,8 +194,8 @@ def _check_widths(body: Grid, names: list[str], request: Request, file: str) -> 
     line, cells = body.lines[row], int(body.widths[row])
     foot = f" or `footer_rows: {len(body) - row}`" if 0 < row >= len(body) - 3 else ""
     raise InputError(
-        f"{file}:{line}: column {min(cells, width) + 1}: the row has {cells} cell{'s' * (cells != 1)} but "
-        f"the table has {width} column{'s' * (width != 1)}, so its values cannot be placed. {advice} "
+        f"{file}:{line}: column {min(cells, width) + 1}: the row has {count(cells, 'cell')} but "
+        f"the table has {count(width, 'column')}, so its values cannot be placed. {advice} "
         "Otherwise set `delimiter` or `header_line`, or leave the line out with "
         f"`skip_lines: [{line}]`{foot}."
     )

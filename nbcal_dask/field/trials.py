@@ -17,10 +17,11 @@ from nbcal_dask.field.grouping import Groups, group_rows, read_condition
 from nbcal_dask.field.limits import within_memory
 from nbcal_dask.field.names import TRIAL, Request, point_of
 from nbcal_dask.field.numbers import read_bounds, read_numbers
-from nbcal_dask.field.raw_table import RawTable, listing, quote
+from nbcal_dask.field.raw_table import RawTable, quote
 from nbcal_dask.field.selection import select_rows
 from nbcal_dask.field.summary_rows import note_codes, refuse_summaries
 from nbcal_dask.study.table import TableSpec
+from nbcal_dask.wording import listing
 
 Bounds = tuple[Floats, Floats]
 
@@ -158,11 +159,10 @@ def read_trials(
     """
     request = _request(spec, where, outputs, required, trial, conditions, errors or {})
     table = open_table(directory, request)
-    chosen, unjudged = select_rows(table, request)
+    kept, unjudged = select_rows(table, request)
     names = {output: _names_of(output, axis, table) for output, axis in outputs.items()}
     columns = dict.fromkeys(table.used[name] for found in names.values() for name in found)
-    bounds = {column: read_bounds(table, column, chosen, spec) for column in columns}
-    kept = np.ones(len(next(iter(bounds.values()))[0]), bool) if chosen is None else chosen
+    bounds = {column: read_bounds(table, column, kept, spec) for column in columns}
 
     dosing = Dosing(table)
     series = {table.used.get(output) for output, axis in outputs.items() if axis}
@@ -188,7 +188,7 @@ def read_trials(
         table.notes.append(f"{table.file}: no row has a value for {listing(empty)}, so it was not used.")
 
     notes = []
-    if unjudged is not None and len(rows := np.flatnonzero(unjudged & filled)):
+    if len(rows := np.flatnonzero(unjudged & filled)):
         notes.append(
             f"{table.file}: readings were left out where a column of `where` is empty "
             f"({table.some_lines(rows)}). Fill those cells in to use them."
@@ -199,7 +199,7 @@ def read_trials(
         {name: read_condition(name, groups, kept, ~kept & ~filled, dosing, spec) for name in conditions},
         table.notes + notes,
         groups,
-        np.flatnonzero(unread if unjudged is None else unread | unjudged),
+        np.flatnonzero(unread | unjudged),
         where,
     )
 

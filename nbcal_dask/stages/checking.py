@@ -23,6 +23,7 @@ from nbcal_dask.stages.rounds import idle_slots
 from nbcal_dask.status import Status
 from nbcal_dask.study.outputs import Output, OutputColumns
 from nbcal_dask.study.schema import Study
+from nbcal_dask.wording import count, listing
 from nbcal_dask.wrappers.base import Batch, Simulator, Trial
 from nbcal_dask.wrappers.registry import build_simulator
 
@@ -75,7 +76,7 @@ def check(study: Study) -> Iterator[str]:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:20]) + (f" and {len(names) - 20:,} more" if len(names) > 20 else "") or "none"
+    return listing(names, 20) or "none"
 
 
 def _conditions(study: Study) -> str:
@@ -83,8 +84,7 @@ def _conditions(study: Study) -> str:
         return _listed(
             [f"{name} from {low:g} to {high:g}" for name, (low, high) in study.conditions.ranges.items()]
         )
-    cases = len(cases_of(study))
-    return f"{_listed(study.condition_names)} ({cases:,} case{'s' * (cases > 1)})"
+    return f"{_listed(study.condition_names)} ({count(len(cases_of(study)), 'case')})"
 
 
 def _output(output: Output) -> str:
@@ -169,7 +169,7 @@ def _cost(study: Study, seconds: float) -> str:
     lines = [
         f"Cost: {'at most ' * (study.sampling.stop is not None)}{left:,} of {total:,} runs are left to do. "
         f"At {format_duration(seconds)} each, the simulator needs about",
-        f"  {format_duration(math.ceil(left / slots) * seconds)} on {slots} slot{'s' * (slots > 1)}"
+        f"  {format_duration(math.ceil(left / slots) * seconds)} on {count(slots, 'slot')}"
         + ", once the jobs have started" * cluster.is_batch,
         f"  {left * seconds * sizing.cores_per_run(study) / 3600:.2g} core-hours",
     ]

@@ -16,9 +16,9 @@ def cases_of(study: Study) -> Floats:
     if not cases:
         return np.empty((1, 0))
     if isinstance(cases, CasesFile):
-        from nbcal_dask.field.cases import distinct_rows
+        from nbcal_dask.field.cases import read_cases
 
-        columns = distinct_rows(cases, study.directory, study.where("conditions.cases")).columns
+        columns = read_cases(cases, study.directory, study.where("conditions.cases")).columns
         rows = np.column_stack([columns[name] for name in study.condition_names])
         if len(rows) > MAX_CASES:
             raise InputError(

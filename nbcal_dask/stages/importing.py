@@ -8,7 +8,7 @@ import numpy as np
 
 from nbcal_dask.arrays import Bools, Floats, finite_rows
 from nbcal_dask.errors import InputError
-from nbcal_dask.field.reading import read_table
+from nbcal_dask.field.reading import read_runs
 from nbcal_dask.sampling.conformity import departures
 from nbcal_dask.sampling.prior import Prior, sampled_prior
 from nbcal_dask.stages.campaigns import Campaign, campaigns_of
@@ -71,7 +71,7 @@ def _read(study: Study, spec: TableSpec) -> Floats:
     names = [*study.input_names, *study.output_columns.labels]
     wanted = [name for name in names if name not in constants]
     try:
-        table = read_table(spec, study.directory, wanted, "nbcal import", keep_missing=True)
+        table = read_runs(spec, study.directory, wanted, "nbcal import")
     except InputError as error:
         # The reader's remedies are keys of a study's `data`, which here go on the command line.
         hint = " Give such a key as --read 'KEY: VALUE'." if "`" in str(error) else ""
@@ -82,9 +82,7 @@ def _read(study: Study, spec: TableSpec) -> Floats:
     for name, value in constants.items():
         # A constant needs no column, but one that is there may show that it was not constant.
         try:
-            columns[name] = read_table(spec, study.directory, [*wanted, name], "", keep_missing=True).columns[
-                name
-            ]
+            columns[name] = read_runs(spec, study.directory, [*wanted, name], "").columns[name]
         except InputError:
             columns[name] = np.full(len(columns[wanted[0]]), value)
     for name in study.input_names:

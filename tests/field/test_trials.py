@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from nbcal_dask.errors import InputError
-from nbcal_dask.field.cases import distinct_rows
+from nbcal_dask.field.cases import read_cases
 from nbcal_dask.field.trials import read_trials
 from nbcal_dask.study.table import TableSpec
 from tests.field.tables import WHERE
@@ -45,7 +45,7 @@ def listed(readings):
 
 def cases_of(folder, text, **keys):
     (folder / "data").write_text(text)
-    table = distinct_rows(TableSpec(file="data", **keys), folder, WHERE)
+    table = read_cases(TableSpec(file="data", **keys), folder, WHERE)
     return np.column_stack(list(table.columns.values())).tolist()
 
 
