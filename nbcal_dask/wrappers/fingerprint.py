@@ -4,13 +4,14 @@ import glob
 import hashlib
 import json
 import os
+import uuid
 from pathlib import Path
 from typing import Any
 
 from nbcal_dask.errors import InputError
 from nbcal_dask.study.simulator import SimulatorSpec
-from nbcal_dask.wrappers.base import Context
-from nbcal_dask.wrappers.imports import code_files
+from nbcal_dask.wrappers.base import Context, Simulator
+from nbcal_dask.wrappers.imports import code_files, script_files
 
 
 class Fingerprint:
@@ -47,6 +48,12 @@ class Fingerprint:
         for name, path in code_files(reference, self._context.directory).items():
             self.add_file(f"{prefix}: {name}", path)
 
+    def add_imports(self, name: str, script: Path) -> None:
+        """The user's other files that a script runs."""
+        for module, found in script_files(script, script.parent).items():
+            if found != script.resolve():
+                self.add_file(f"{name} imports {module}", found)
+
     @property
     def code(self) -> list[Path]:
         """The Python files among them."""
@@ -72,6 +79,19 @@ class Fingerprint:
                 if path.is_file():
                     total.update(bytes(path.relative_to(folder)) + b"\0" + _digest_file(path).encode())
         return _short(total)
+
+
+class FingerprintedSimulator(Simulator):
+    """A subclass adds to `self.sources` whatever else decides its outputs."""
+
+    def __init__(self, spec: Any, context: Context) -> None:
+        super().__init__(spec, context)
+        self.sources = Fingerprint(spec, context)
+        self._token = uuid.uuid4().hex
+        """The same in all copies of this simulator, of which each task unpickles one."""
+
+    def fingerprint(self) -> dict[str, str]:
+        return dict(self.sources.digests)
 
 
 def digest_of(setting: Any) -> str:

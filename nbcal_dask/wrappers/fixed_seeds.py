@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from nbcal_dask.wrappers.base import Context
-from nbcal_dask.wrappers.imports import parse_nodes
+from nbcal_dask.wrappers.imports import name_of, parse_nodes
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def warn_of_fixed_seeds(
 ) -> None:
     """`seeded_globals`: the files are imported, and the global generators seeded afresh before each run."""
     trees = {path: parse_nodes(path) for path in files}
-    used = {_name(node) for nodes in trees.values() for node in _inside_functions(nodes)}
+    used = {name_of(node) for nodes in trees.values() for node in _inside_functions(nodes)}
     for path, nodes in trees.items():
         for call in _fixed_seeds(nodes, used, options, seeded_globals):
             logger.warning(
@@ -45,7 +45,7 @@ def warn_of_fixed_seeds(
 
 def seeds_globals(files: Sequence[Path]) -> bool:
     calls = (node for path in files for node in parse_nodes(path) if isinstance(node, ast.Call))
-    return any(_name(call.func) in _GLOBAL_SEEDS and call.args for call in calls)
+    return any(name_of(call.func) in _GLOBAL_SEEDS and call.args for call in calls)
 
 
 def _inside_functions(nodes: list[ast.AST]) -> dict[ast.AST, ast.FunctionDef | ast.Lambda]:
@@ -64,7 +64,7 @@ def _fixed_seeds(
     kept = {node for one in assignments if _targets(one) & used_inside for node in _outer_calls(one.value)}
     for call in (node for node in nodes if isinstance(node, ast.Call)):
         seeds = [*call.args, *(keyword.value for keyword in call.keywords)]
-        if _name(call.func) not in _GENERATORS | _GLOBAL_SEEDS or len(seeds) != 1:
+        if name_of(call.func) not in _GENERATORS | _GLOBAL_SEEDS or len(seeds) != 1:
             continue
         fixed = constants
         if function := inside.get(call):
@@ -79,17 +79,13 @@ def _fixed_seeds(
             yield call
 
 
-def _name(node: ast.AST) -> str | None:
-    return getattr(node, "attr", None) or getattr(node, "id", None)
-
-
 def _is_number(node: ast.AST | None) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, int)
 
 
 def _is_called(function: ast.AST, nodes: list[ast.AST]) -> bool:
     return any(
-        isinstance(node, ast.Call) and _name(node.func) == getattr(function, "name", "") for node in nodes
+        isinstance(node, ast.Call) and name_of(node.func) == getattr(function, "name", "") for node in nodes
     )
 
 

@@ -78,6 +78,11 @@ def parse_nodes(path: Path) -> list[ast.AST]:
         return []  # Importing it gives the user a better message.
 
 
+def name_of(node: ast.AST) -> str | None:
+    """The last part of a dotted name."""
+    return getattr(node, "attr", None) or getattr(node, "id", None)
+
+
 def _imports(tree: Sequence[ast.AST]) -> Iterator[tuple[int, list[str]]]:
     for node in tree:
         if isinstance(node, ast.Import):
@@ -85,9 +90,9 @@ def _imports(tree: Sequence[ast.AST]) -> Iterator[tuple[int, list[str]]]:
         elif isinstance(node, ast.ImportFrom):
             module = node.module.split(".") if node.module else []
             yield from ((node.level, [*module, alias.name]) for alias in node.names)
-        elif isinstance(node, ast.Call) and node.args and isinstance(name := node.args[0], ast.Constant):
-            called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
-            if called in ("import_module", "__import__") and isinstance(name.value, str):
+        elif isinstance(node, ast.Call) and name_of(node.func) in ("import_module", "__import__"):
+            name = node.args[0] if node.args else None
+            if isinstance(name, ast.Constant) and isinstance(name.value, str):
                 yield 0, name.value.split(".")
 
 

@@ -16,9 +16,9 @@ from nbcal_dask.arrays import Floats
 from nbcal_dask.errors import NbcalError
 from nbcal_dask.status import Status
 from nbcal_dask.wrappers import returned
-from nbcal_dask.wrappers.base import Batch, Context, Results, Simulator, Trial
+from nbcal_dask.wrappers.base import Batch, Results, Trial
 from nbcal_dask.wrappers.failed_runs import FailedRuns, as_run_error, machine_error
-from nbcal_dask.wrappers.fingerprint import Fingerprint
+from nbcal_dask.wrappers.fingerprint import FingerprintedSimulator
 from nbcal_dask.wrappers.retries import with_retries
 from nbcal_dask.wrappers.seeds import run_seed
 
@@ -62,20 +62,13 @@ class _Remover:
         self._thread.shutdown()
 
 
-class RunByRun(Simulator):
-    """A subclass writes `run`, and adds to `self.sources` whatever else decides its outputs."""
-
-    def __init__(self, spec: Any, context: Context) -> None:
-        super().__init__(spec, context)
-        self.sources = Fingerprint(spec, context)
+class RunByRun(FingerprintedSimulator):
+    """A subclass writes `run`."""
 
     @abstractmethod
     def run(self, attempt: Attempt) -> Any:
         """The outputs, as a Python simulator returns them. An `NbcalError` or an I/O error stops the
         campaign; any other exception, and best a `RunError`, fails the attempt."""
-
-    def fingerprint(self) -> dict[str, str]:
-        return dict(self.sources.digests)
 
     def check(self) -> None:
         pass

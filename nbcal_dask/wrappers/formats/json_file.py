@@ -1,7 +1,7 @@
 """JSON files."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from nbcal_dask.study.outputs import Output
@@ -11,10 +11,6 @@ from nbcal_dask.wrappers.formats.interpolation import series_at_points
 from nbcal_dask.wrappers.formats.numbers import absent, read_number
 
 _ABSENT, _REPEATED = object(), object()
-
-
-def write_json(values: Mapping[str, Any]) -> str:
-    return json.dumps(values, indent=1, default=str) + "\n"
 
 
 def read_json(text: str, outputs: Sequence[Output], spec: JsonRead) -> dict[str, list[float]]:

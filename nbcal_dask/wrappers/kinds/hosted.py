@@ -1,7 +1,6 @@
 """Simulators whose model lives in a host process: groups of quick runs and vectorised calls."""
 
 import time
-import uuid
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from nbcal_dask.status import Status
 from nbcal_dask.wrappers import returned
 from nbcal_dask.wrappers.base import Batch, Context, Failure, Results, RunError, Simulator, Trial
 from nbcal_dask.wrappers.failed_runs import FailedRuns
-from nbcal_dask.wrappers.fingerprint import Fingerprint
+from nbcal_dask.wrappers.fingerprint import FingerprintedSimulator
 from nbcal_dask.wrappers.models import GROUP_SECONDS, Answer, MachineError, Model, ModelInputError, Request
 from nbcal_dask.wrappers.processes import pool, supervisor
 from nbcal_dask.wrappers.processes.host import Host
@@ -71,22 +70,17 @@ class _BatchResults:
             self._flushed, self._since, self._failures = done, time.perf_counter(), {}
 
 
-class HostedSimulator(Simulator):
+class HostedSimulator(FingerprintedSimulator):
     model_key: str
     """The key of the study that names the model."""
 
     def __init__(self, spec: Any, context: Context) -> None:
         super().__init__(spec, context)
-        self.sources = Fingerprint(spec, context)
         self.code_folder: Path = context.directory
-        self._token = uuid.uuid4().hex
 
     @abstractmethod
     def loader(self) -> Callable[[], Model]:
         """A picklable function that loads the model, and raises `InputError` if it does not fit the study."""
-
-    def fingerprint(self) -> dict[str, str]:
-        return dict(self.sources.digests)
 
     def check(self) -> None:
         supervisor.restart_if_lost(self._start_host).close()

@@ -50,7 +50,6 @@ class UmbridgeSimulator(RunByRun):
 
     def __init__(self, spec: UmbridgeSpec, context: Context) -> None:
         super().__init__(spec, context)
-        self._token = str(time.time_ns())
         # Not the addresses: servers move. What they run cannot be seen from here; depends_on can name it.
         self.sources.add("model", spec.model)
         self.sources.add("config", spec.config)

@@ -50,9 +50,8 @@ class Supervisor:
                 start_new_session=True,
             )
         try:
-            supervisor_main.receive(
-                self._channel
-            )  # so that its start is not counted in the first run's duration
+            # So that its start is not counted in the first run's duration.
+            supervisor_main.receive(self._channel)
         except (EOFError, ConnectionError):
             self.close()
             raise SupervisorLost from None

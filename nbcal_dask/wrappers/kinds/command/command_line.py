@@ -11,7 +11,7 @@ from nbcal_dask.errors import InputError
 from nbcal_dask.wrappers.base import Context, RunError
 from nbcal_dask.wrappers.fingerprint import Fingerprint
 from nbcal_dask.wrappers.formats.jinja import Template
-from nbcal_dask.wrappers.imports import SOURCE_SUFFIXES, script_files
+from nbcal_dask.wrappers.imports import SOURCE_SUFFIXES
 
 _IN_STUDY = re.compile(r"""\{\{\s*study_dir\s*\}\}["']?/([^\s"';|&<>(){}]+)""")
 
@@ -61,9 +61,7 @@ class CommandLine:
         for name, path in self._named_files().items():
             # Only code is watched: a file that is merely an argument may be a log that the program extends.
             sources.add_file(f"{self._key}: {name}", path, watch=is_code(path))
-            for module, found in script_files(path, path.parent).items():
-                if found != path.resolve():
-                    sources.add_file(f"{self._key}: {name} imports {module}", found)
+            sources.add_imports(f"{self._key}: {name}", path)
 
     def _named_files(self) -> dict[str, Path]:
         files = {}
@@ -82,28 +80,17 @@ class CommandLine:
 
     def check(self, search_path: str | None, runs_here: bool) -> None:
         where, program = self._context.where(self._key), self._fixed[0]
-        for text in self._fixed[1:]:
-            is_source = text and not os.path.isabs(text) and Path(text).suffix.lower() in SOURCE_SUFFIXES
-            if (
-                text
-                and is_source
-                and not self._is_in_run(text)
-                and os.path.isfile(self._context.directory / text)
-            ):
+        for at, (item, text) in enumerate(zip(self._items, self._fixed, strict=True)):
+            if not text or Path(text).suffix.lower() not in SOURCE_SUFFIXES:
+                continue
+            if os.path.isabs(text):
+                if "study_dir" in item.names and not os.path.exists(text):
+                    raise InputError(f"{where}: there is no file {text}. Check the path.")
+            elif at and not self._is_in_run(text) and os.path.isfile(self._context.directory / text):
                 raise InputError(
                     f"{where}: the program starts in a fresh directory, where there is no {text}. "
                     f'Write "{{{{ study_dir }}}}/{text}".'
                 )
-        for item, text in zip(self._items, self._fixed, strict=True):
-            is_source = text and Path(text).suffix.lower() in SOURCE_SUFFIXES
-            if (
-                text
-                and is_source
-                and "study_dir" in item.names
-                and os.path.isabs(text)
-                and not os.path.exists(text)
-            ):
-                raise InputError(f"{where}: there is no file {text}. Check the path.")
         if program is None or program.startswith("./"):
             return
         in_study = Path(program).is_relative_to(self._context.directory)

@@ -1,5 +1,6 @@
 """The write side of an external program: what its directory holds before it starts."""
 
+import json
 import os
 import shutil
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,6 @@ from nbcal_dask.wrappers.base import Context
 from nbcal_dask.wrappers.fingerprint import Fingerprint, find_files, study_file
 from nbcal_dask.wrappers.formats import dakota, pest_template
 from nbcal_dask.wrappers.formats.jinja import Template, read_text
-from nbcal_dask.wrappers.formats.json_file import write_json
 
 LOGS = ("stdout", "stderr")
 
@@ -37,33 +37,27 @@ class Inputs:
         self._jinja: dict[str, Template] = {}
         self._pest: dict[str, pest_template.PestTemplate] = {}
         self._widths: dict[str, int] = {}
-        self._context, self._responses = context, responses
+        self._context, self._responses, self._sources = context, responses, sources
 
-        taken = list(LOGS)
+        self._taken = list(LOGS)
         sources.add("write", [write.model_dump(exclude_defaults=True) for write in spec.write])
         for index, write in enumerate(spec.write):
-            self._claim(write.file, taken, context.where(f"write[{index}]"))
+            self._claim(write.file, f"write[{index}]")
             if isinstance(write, JinjaWrite | PestWrite):
-                self._load_template(write, f"write[{index}]", context, known, sources)
+                self._load_template(write, f"write[{index}]", known)
             else:
                 self.used.update(context.parameter_names)
         for key, patterns in (("files", spec.files), ("links", spec.links)):
             for pattern in patterns:
                 for name, path in find_files(pattern, context, key).items():
-                    self._place_later(name, path, key, taken, context, sources)
-        if spec.stdin and spec.stdin not in taken[len(LOGS) :]:
+                    self._place_later(name, path, key)
+        if spec.stdin and spec.stdin not in self._taken[len(LOGS) :]:
             raise InputError(
                 f"{context.where('stdin')}: {spec.stdin} is not made. List it under write or files."
             )
 
-    def _load_template(
-        self,
-        write: JinjaWrite | PestWrite,
-        key: str,
-        context: Context,
-        known: Sequence[str],
-        sources: Fingerprint,
-    ) -> None:
+    def _load_template(self, write: JinjaWrite | PestWrite, key: str, known: Sequence[str]) -> None:
+        context, sources = self._context, self._sources
         path = study_file(write.template, context, key)
         sources.add_file(f"template: {write.template}", path, watch=False)
         if isinstance(write, JinjaWrite):
@@ -80,31 +74,29 @@ class Inputs:
             for name, width in pest.widths.items():
                 self._widths[name] = min(width, self._widths.get(name, width))
 
-    def _place_later(
-        self, name: str, path: Path, key: str, taken: list[str], context: Context, sources: Fingerprint
-    ) -> None:
+    def _place_later(self, name: str, path: Path, key: str) -> None:
         base = os.path.basename(name)
         if self.placed.get(base) == path:
             return
         # A template may well fill in a file of which the study's folder has an old copy.
         if base not in (write.file for write in self._spec.write):
-            self._claim(base, taken, context.where(key))
+            self._claim(base, key)
             self.placed[base] = path
             self._linked |= {base} if key == "links" else set()
-            sources.add_file(f"files: {name}", path)
+            self._sources.add_file(f"files: {name}", path)
         if key == "links":
             for file in [write.file for write in self._spec.write] + [read.file for read in self._spec.read]:
                 if Path(file).parts[:1] == (base,):
                     raise InputError(
-                        f"{context.where(key)}: all runs would share {file} through the link. "
+                        f"{self._context.where(key)}: all runs would share {file} through the link. "
                         f"List {name} under files instead."
                     )
 
-    @staticmethod
-    def _claim(name: str, taken: list[str], where: str) -> None:
-        if name in taken:
+    def _claim(self, name: str, key: str) -> None:
+        if name in self._taken:
+            where = self._context.where(key)
             raise InputError(f"{where}: the run's directory already has a {name}. Rename one of the two.")
-        taken.append(name)
+        self._taken.append(name)
 
     def round(self, parameters: dict[str, float]) -> dict[str, str]:
         """Round the parameters, in place, to what their narrowest PEST slots hold, and give the texts."""
@@ -123,7 +115,8 @@ class Inputs:
             if isinstance(write, JsonWrite):
                 # JSON has no types to say that a constant 1.0 is a count, so only a choice of counts is one.
                 discrete = {name: value for name, value in whole.items() if counts[name] > 1}
-                texts[write.file] = write_json({**parameters, **discrete, **self._spec.options})
+                document = {**parameters, **discrete, **self._spec.options}
+                texts[write.file] = json.dumps(document, indent=1, default=str) + "\n"
             elif isinstance(write, DakotaWrite):
                 texts[write.file] = dakota.write_parameters(
                     {**parameters, **whole}, self._responses, run, write.analysis_components, write.aprepro

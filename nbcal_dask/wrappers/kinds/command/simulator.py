@@ -8,7 +8,6 @@ import os
 import shutil
 import tempfile
 import time
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,6 @@ from nbcal_dask.wrappers.base import Context, EarlierFault, RunError, require_di
 from nbcal_dask.wrappers.failed_runs import printable, tail
 from nbcal_dask.wrappers.fixed_seeds import warn_of_fixed_seeds
 from nbcal_dask.wrappers.formats.jinja import Template
-from nbcal_dask.wrappers.imports import script_files
 from nbcal_dask.wrappers.kinds.command import archives
 from nbcal_dask.wrappers.kinds.command.build import Build
 from nbcal_dask.wrappers.kinds.command.command_line import CommandLine, is_code
@@ -51,7 +49,6 @@ class CommandSimulator(RunByRun):
         context = self.context
         require_distinct_options(spec.options, context)
         self._rewritten: set[str] = set()
-        self._token = uuid.uuid4().hex
         for key in ("options", "env", "stdin"):
             self.sources.add(key, getattr(spec, key))
 
@@ -70,23 +67,22 @@ class CommandSimulator(RunByRun):
         self._outputs = Outputs(spec, context, self.sources)
         self._inputs = Inputs(spec, context, known, self.sources, self._outputs.dakota_responses)
         in_run = {*self._inputs.placed, *(Path(write.file).parts[0] for write in spec.write)}
-        self._command = CommandLine(spec.command, "command", context, known, fixed, in_run)
-        self._command.add_to(self.sources)
-        self._launcher = CommandLine(spec.mpi.launcher, "mpi", context, known, fixed) if spec.mpi else None
+        command = CommandLine(spec.command, "command", context, known, fixed, in_run)
+        command.add_to(self.sources)
+        launcher = [CommandLine(spec.mpi.launcher, "mpi", context, known, fixed)] if spec.mpi else []
+        self._lines = [*launcher, command]
         self._env = {name: Template(text, context.where("env"), known) for name, text in spec.env.items()}
-        self._used = self._inputs.used.union(self._command.used, *(text.names for text in self._env.values()))
+        self._used = self._inputs.used.union(command.used, *(text.names for text in self._env.values()))
         self.sources.add(
             "points given", {axis: points for axis, points in axes.items() if axis in self._used}
         )
         for name, path in self._inputs.placed.items():
-            for module, found in script_files(path, path.parent).items():
-                if found != path.resolve():
-                    self.sources.add_file(f"files: {name} imports {module}", found)
+            self.sources.add_imports(f"files: {name}", path)
 
     def check(self) -> None:
         search_path = None if "PATH" in self._env else os.environ.get("PATH")
         runs_here = self.context.local and "PATH" not in self._env
-        for line in filter(None, (self._launcher, self._command)):
+        for line in self._lines:
             line.check(search_path, runs_here)
         self._inputs.check()
         self._outputs.check()
@@ -96,10 +92,8 @@ class CommandSimulator(RunByRun):
             self._build.ensure()
         self._warn_of_old_results()
         warn_of_fixed_seeds(self.sources.code, (), self.context, seeded_globals=False)
-        used = self._used
-        if "parameters" not in used and (
-            unused := [n for n in self.context.parameter_names if n not in used]
-        ):
+        unused = [name for name in self.context.parameter_names if name not in self._used]
+        if unused and "parameters" not in self._used:
             logger.warning(
                 "%s: the program is never given %s, so its outputs cannot depend on %s. Use {{ name }} in a "
                 "template or in the command, or {{ parameters['name'] }} for a name that Jinja reserves.",
@@ -125,9 +119,7 @@ class CommandSimulator(RunByRun):
         values = {"run": attempt.run, "seed": attempt.seed, "parameters": attempt.parameters}
         values = values | {"environ": os.environ} | self._shared | attempt.parameters
         texts = self._inputs.render(attempt.run, attempt.parameters, slots, values)
-        attempt.command = (self._launcher.render(values) if self._launcher else []) + self._command.render(
-            values
-        )
+        attempt.command = [item for line in self._lines for item in line.render(values)]
         env = slot_environment(self.spec.cores // self.spec.ranks) | self._inputs.environment()
         env |= {name: text.render(values) for name, text in self._env.items()}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from nbcal_dask.errors import InputError
 from nbcal_dask.study.simulator import FmuSpec, FmuValue
+from nbcal_dask.wording import count
 from nbcal_dask.wrappers.base import Context
 
 _REAL = ("Real", "Float32", "Float64")
@@ -92,8 +93,8 @@ class Variables:
         size = math.prod(variable.shape or ())
         if np.size(value) != size:
             raise InputError(
-                f"{self._context.where('options')}: the FMU's {variable.name} takes {size} "
-                f"value{'s' * (size > 1)}, not {np.size(value)}. Give that many."
+                f"{self._context.where('options')}: the FMU's {variable.name} takes "
+                f"{count(size, 'value')}, not {np.size(value)}. Give that many."
             )
         for number in np.ravel(value).tolist():
             _require_exact(variable, number, f"{self._context.where('options')}: ", "Correct it.")
