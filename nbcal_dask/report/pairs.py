@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from nbcal_dask.arrays import Floats
+from nbcal_dask.empirical import effective_sample_size
 from nbcal_dask.report import canvas
-from nbcal_dask.report.scales import effective_size
 from nbcal_dask.report.view import View
 from nbcal_dask.results.marginals import smooth
 
@@ -83,7 +83,8 @@ def _mass(view: View, side: str, x: str, y: str) -> Floats:
     cells = across.cells(xs, _BINS) * shape[1] + up.cells(ys, _BINS)
     mass = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape).astype(float)
     mass = mass[1:-1, 1:-1] / mass.sum()
-    size = min(view.size(x), view.size(y)) if side == "posterior" else effective_size(xs, weights)
+    size = len(xs) if weights is None else effective_sample_size(weights)
+    size = min(view.size(x), view.size(y)) if side == "posterior" else size
     places = np.indices(mass.shape).reshape(2, -1)
     spread = np.cov(places, aweights=mass.ravel() + 1e-300, bias=True)
     # Scott's rule, with the sample's own covariance and at least most of a bin in every direction.

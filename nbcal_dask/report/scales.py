@@ -21,10 +21,6 @@ def draw_rows(weights: Floats, n: int = _DRAWS) -> Any:
     return np.searchsorted(total, np.sort(np.random.default_rng(0).random(n)) * total[-1])
 
 
-def effective_size(values: Floats, weights: Floats | None) -> float:
-    return len(values) if weights is None else effective_sample_size(weights)
-
-
 @dataclass(frozen=True)
 class Scale:
     low: float
@@ -71,9 +67,8 @@ class Scale:
         """A kernel estimate. It works on bins, so a hundred curves need no sorting."""
         mass = self.shares(values, weights, POINTS)
         if mass.any():
-            width = bandwidth(
-                np.arange(POINTS, dtype=float), mass / mass.sum(), effective_size(values, weights)
-            )
+            size = len(values) if weights is None else effective_sample_size(weights)
+            width = bandwidth(np.arange(POINTS, dtype=float), mass / mass.sum(), size)
             mass = smooth(mass, (max(width, 1.0),))
         return self.along(mass)
 

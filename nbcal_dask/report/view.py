@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from nbcal_dask.arrays import Floats, Ints, spaced
+from nbcal_dask.empirical import effective_sample_size
+from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.diagnostics.verdict import is_marked, ranked_parameters
 from nbcal_dask.inference.regression import representative_rows
 from nbcal_dask.report import bands
-from nbcal_dask.report.scales import MOST_LEVELS, POINTS, Scale, choose_scale, draw_rows, effective_size
+from nbcal_dask.report.scales import MOST_LEVELS, POINTS, Scale, choose_scale, draw_rows
 from nbcal_dask.report.tables import parse_table
 from nbcal_dask.wording import Captions, axis_label
 
@@ -30,9 +32,6 @@ class View:
         self.ranked = ranked_parameters(self.summary)
         self.featured = self._featured()
         self._rows = {side: draw_rows(getattr(self.sketch, side).weights) for side in ("prior", "posterior")}
-        self._scales: dict[str, Scale] = {}
-        self._curves: dict[tuple[str, str, float, float], tuple[Floats, Floats]] = {}
-        self._bands: dict[tuple[str, float, float], bands.Band] = {}
 
     def _featured(self) -> list[str]:
         """The parameters to show in full: all of a few, and of many those that changed."""
@@ -78,21 +77,19 @@ class View:
             runs / 10, MOST_LEVELS
         )
 
+    @cached
     def scale(self, name: str) -> Scale:
-        if name not in self._scales:
-            sides = [
-                "posterior",
-                *(side for side in ("truth", "field", "smoothed_field") if self.has(side, name)),
-            ]
-            prior, subjects = self.draws("prior", name), [self.draws(side, name) for side in sides]
-            if name in self.sketch.posterior.parameters:
-                low, high = self.sketch.bounds.get(name, (-np.inf, np.inf))
-                if self.has("truth", name):
-                    low, high = min(low, subjects[1].min()), max(high, subjects[1].max())
-                self._scales[name] = choose_scale(prior, subjects, (low, high), self.is_discrete(name))
-            else:
-                self._scales[name] = self._output_scale(name, prior, subjects)
-        return self._scales[name]
+        sides = [
+            "posterior",
+            *(side for side in ("truth", "field", "smoothed_field") if self.has(side, name)),
+        ]
+        prior, subjects = self.draws("prior", name), [self.draws(side, name) for side in sides]
+        if name not in self.sketch.posterior.parameters:
+            return self._output_scale(name, prior, subjects)
+        low, high = self.sketch.bounds.get(name, (-np.inf, np.inf))
+        if self.has("truth", name):
+            low, high = min(low, subjects[1].min()), max(high, subjects[1].max())
+        return choose_scale(prior, subjects, (low, high), self.is_discrete(name))
 
     def _output_scale(self, name: str, prior: Floats, subjects: list[Floats]) -> Scale:
         runs = self.sample("prior", name)[0]
@@ -109,15 +106,16 @@ class View:
             return np.arange(len(scale.levels), dtype=float), scale.shares(*self.sample(side, name), 0)
         if side == "posterior":
             return scale.along(self.band(name, scale).middle)
-        if (key := (side, name, *scale.ends)) not in self._curves:
-            self._curves[key] = scale.density(*self.sample(side, name))
-        return self._curves[key]
+        return self._density(side, name, scale)
 
+    @cached
+    def _density(self, side: str, name: str, scale: Scale) -> tuple[Floats, Floats]:
+        return scale.density(*self.sample(side, name))
+
+    @cached
     def band(self, name: str, scale: Scale) -> bands.Band:
-        if (key := (name, *scale.ends)) not in self._bands:
-            masses = self._masses(name, scale)
-            self._bands[key] = bands.band(masses, self.runs, self._trials(name, masses))
-        return self._bands[key]
+        masses = self._masses(name, scale)
+        return bands.band(masses, self.runs, self._trials(name, masses))
 
     def size(self, name: str) -> float:
         """The effective sample size behind a marginal, of the runs and the field data together."""
@@ -126,8 +124,7 @@ class View:
 
     @cached_property
     def runs(self) -> float:
-        weights = self.sketch.posterior.weights
-        return effective_size(weights, weights)
+        return effective_sample_size(self.sketch.posterior.weights)
 
     def _trials(self, name: str, masses: Floats) -> float:
         """Noisy trials count for less than exact ones, and the mean's se_data says how much less."""
