@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import dask
 import dask.array as da
+import dask.core
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
@@ -149,7 +150,11 @@ class Samples:
                 keys.append((name, len(layer)))
                 layer[keys[-1]] = (fold, *group)
         graph = HighLevelGraph.from_collections(name, layer, arrays)
-        return Delayed(keys[0], graph, layer=name).compute(scheduler="threads" if self.emulated else None)
+        if not self._on_threads:
+            return Delayed(keys[0], graph, layer=name).compute()
+        # Straight to the scheduler: `compute` would add milliseconds, more than a small pass takes.
+        get = dask.core.get if self.outputs.numblocks[0] == 1 else dask.threaded.get
+        return get(dict(graph.cull(keys)), keys)[0]
 
     def map(self, chunk: Callable[[Block], Any], dtype: type = float, parameters: bool = False) -> da.Array:
         """A lazy array with a value for each row."""
@@ -159,7 +164,7 @@ class Samples:
 
     def collect(self, chunk: Callable[[Block], Floats]) -> Floats:
         """A value for each row, in memory. Threads write straight into the result, which saves a copy."""
-        if not self.emulated and get_scheduler(collections=[self.outputs]) is not dask.threaded.get:
+        if not self._on_threads:
             # Unfused, as in `reduce`: a scheduler that sees one key with two recipes complains.
             return self.map(chunk).compute(optimize_graph=False)
         values = np.empty(len(self))
@@ -191,6 +196,10 @@ class Samples:
         names = ["outputs", *["parameters"] * parameters, *["weights"] * (self.weights is not None)]
         arrays = dask.persist(*(getattr(self, name) for name in names))
         return replace(self, **dict(zip(names, arrays, strict=True)))
+
+    @property
+    def _on_threads(self) -> bool:
+        return self.emulated or get_scheduler(collections=[self.outputs]) is dask.threaded.get
 
     def _tasks(
         self, chunk: Callable[[Block], Any], parameters: bool

@@ -63,8 +63,12 @@ class Quadratic(Storable, tag="log_ratio.quadratic"):
 
     def __call__(self, points: Floats, coefficients: Floats) -> Floats:
         z = np.dot(self.whitening.T, points.T)
-        first, second = np.triu_indices(len(z))
-        return np.dot(coefficients.T, np.vstack([z, z[first] * z[second]])).T
+        total, first = np.dot(coefficients[: len(z)].T, z), len(z)
+        for row in range(len(z)):  # Its products with itself and with each later coordinate.
+            last = first + len(z) - row
+            total += np.dot(coefficients[first:last].T, z[row:]) * z[row]
+            first = last
+        return total.T
 
 
 @dataclass(frozen=True)
@@ -185,13 +189,12 @@ class LogRatio(Storable, tag="log_ratio"):
 
     def __call__(self, block: Block) -> Floats:
         total = np.zeros(len(block))
-        ends = np.cumsum([basis.size for basis in self.bases])
+        parts = np.split(self.coefficients, np.cumsum([basis.size for basis in self.bases])[:-1])
         # Failed runs have no finite outputs, and no weight.
         with np.errstate(all="ignore"):
             for piece in block.pieces(_PIECE):
                 rows = total[piece.start - block.start :][: len(piece)]
-                for basis, coefficients in zip(
-                    self.bases, np.split(self.coefficients, ends[:-1]), strict=True
-                ):
+                for basis, coefficients in zip(self.bases, parts, strict=True):
                     rows += basis(piece, coefficients)
-        return np.where(np.isnan(total), -np.inf, np.minimum(total, self.ceiling))
+        total[np.isnan(total)] = -np.inf
+        return np.minimum(total, self.ceiling, out=total)

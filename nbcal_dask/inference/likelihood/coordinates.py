@@ -28,6 +28,7 @@ MOST_COORDINATES = 12
 _MOST_SITES = 96
 """Of a long table's, that the coordinates are computed from."""
 _DRAWS = 4096
+_SHUFFLED = np.random.default_rng(0).permutation(_DRAWS)
 _RIDGE = 1e-4
 """Directions with under 1% of an output's sd predict nothing."""
 _LEAST_EXPLAINED = 0.1
@@ -82,8 +83,9 @@ class OutputCoordinates(Storable, tag="log_ratio.outputs"):
         return self.of(self.predict(block))
 
     def of(self, values: Floats) -> Floats:
-        centred = _compressed(np.clip(values, *self.limits), self.scales) - self.centre
-        if (self.intervals == _PRESENT).all(axis=1).any():
+        clipped = np.clip(values, *self.limits) if np.isfinite(self.limits).any() else values
+        centred = _compressed(clipped, self.scales) - self.centre
+        if len(self.intervals) and (self.intervals == _PRESENT).all(axis=1).any():
             # Runs that lack a value count as one point, which the indicator sets apart.
             lacking = np.isnan(values).any(axis=1, keepdims=True)
             centred, values = np.where(lacking, 0, centred), np.where(lacking, np.nan, values)
@@ -125,8 +127,8 @@ class Region:
 
     @staticmethod
     def of(*weights: Floats) -> "Region":
-        ranks = (np.random.default_rng(0).permutation(_DRAWS) + 0.5) / _DRAWS
-        return Region(*(np.searchsorted(one.cumsum(), ranks * one.sum()) for one in weights))
+        ranks = (np.arange(_DRAWS) + 0.5) / _DRAWS
+        return Region(*(np.searchsorted(one.cumsum(), ranks * one.sum())[_SHUFFLED] for one in weights))
 
     @property
     def rows(self) -> Ints:

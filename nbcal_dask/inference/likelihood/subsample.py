@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 from nbcal_dask.arrays import Floats, Ints
 from nbcal_dask.empirical import effective_sample_size
-from nbcal_dask.inference.kernels import uniforms
+from nbcal_dask.inference.kernels import compiled, uniforms
 from nbcal_dask.inference.samples import Block, Samples, chunk_rows
 
 PerRun = Callable[[Block], Floats]
@@ -113,11 +113,34 @@ def _at_random(rate: float, block: Block) -> Subsample:
 def _systematic(factor: float, guide: Guide, key: PerRun, levels: Floats, block: Block) -> Subsample:
     with np.errstate(invalid="ignore"):
         inclusion = np.where(block.weights > 0, np.minimum(factor * block.weights * guide(block), 1), 0.0)
-        ranks = np.interp(key(block), levels, np.linspace(0, _SORT_LEVELS, len(levels))).astype(np.int16)
-    order = np.argsort(ranks, kind="stable")
-    steps = np.floor(np.cumsum(inclusion[order]) + uniforms(block.start, 1, _KEY))
-    rows = order[np.diff(steps, prepend=0) > 0]
+        keys = np.ascontiguousarray(key(block))
+    order = np.argsort(_ranks(keys, levels), kind="stable")
+    rows = _at_unit_steps(order, inclusion, uniforms(block.start, 1, _KEY)[0])
     return _taken(block, rows, inclusion[rows])
+
+
+@compiled
+def _ranks(keys: Floats, levels: Floats) -> Ints:
+    """Each key's place among the levels, out of `_SORT_LEVELS`: `np.interp`, without its costly branches."""
+    ranks, steps = np.zeros(len(keys), np.int16), len(levels) - 1
+    for i in range(len(keys) if steps else 0):
+        below = 0
+        for level in levels[1:-1]:
+            below += level <= keys[i]
+        place = below + (keys[i] - levels[below]) / (levels[below + 1] - levels[below])
+        ranks[i] = min(place, steps) * (_SORT_LEVELS / steps) if place > 0 else 0
+    return ranks
+
+
+@compiled
+def _at_unit_steps(order: Ints, inclusion: Floats, position: float) -> Ints:
+    """The rows at which the running sum of `inclusion`, from `position`, passes a whole number."""
+    rows, count = np.empty_like(order), 0
+    for row in order:
+        position += inclusion[row]
+        if position >= 1:
+            rows[count], position, count = row, position - 1, count + 1
+    return rows[:count]
 
 
 def _same_rows(rows: Ints, inclusion: Floats, block: Block) -> Subsample:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -49,6 +50,16 @@ _LEAST_AMPLITUDE = (0.3, 100.0)
 stated distribution, which has no chance detail to smooth away."""
 _LOG_STEP = 0.01
 """Of the differences that give derivatives in the log of a noise scale."""
+_DENSE = 0.25
+"""The share of all pairs from which a dense matrix is the quicker."""
+
+
+class _Likelihoods(NamedTuple):
+    """Over each trial's largest, whose log is `top`."""
+
+    by_pair: Floats
+    matrix: Floats | sparse.csr_array
+    top: Floats
 
 
 class TrialTerm:
@@ -92,7 +103,7 @@ class TrialTerm:
         self.pairs = Pairs(starts, pairs.runs[kept], pairs.log_inclusion[kept])
         self.in_reach = Readings._make(one[self.reached] for one in self.readings)
         self.owner = np.repeat(np.arange(len(self.counts)), np.diff(starts))
-        self._kept: tuple[object, tuple[Floats, Floats]] | None = None
+        self._kept: tuple[object, _Likelihoods] | None = None
 
     @property
     def unreached(self) -> list[str]:
@@ -134,13 +145,15 @@ class TrialTerm:
             readings = readings._replace(scales=scales)
         return log_likelihoods(self.values, readings, self.pairs)
 
-    def _likelihoods(self, noise: Mapping[Key, float]) -> tuple[Floats, Floats]:
-        """Each pair's over its trial's largest, and the logs of those."""
+    def _likelihoods(self, noise: Mapping[Key, float]) -> _Likelihoods:
         key = [noise[one] for one in self.table.estimated]
         if self._kept is None or self._kept[0] != key:
             logs = self._logs(noise) - self.pairs.log_inclusion
             top = np.maximum.reduceat(logs, self.pairs.starts[:-1])
-            self._kept = key, (np.exp(logs - top[self.owner]), top)
+            by_pair = np.exp(logs - top[self.owner])
+            matrix = self._matrix(by_pair)
+            dense = len(by_pair) > _DENSE * math.prod(matrix.shape)
+            self._kept = key, _Likelihoods(by_pair, matrix.toarray() if dense else matrix, top)
         return self._kept[1]
 
     def _matrix(self, entries: Floats) -> sparse.csr_array:
@@ -149,24 +162,34 @@ class TrialTerm:
 
     def shares(self, weights: Floats, noise: Mapping[Key, float]) -> sparse.csr_array:
         """[group in reach, run]: each trial's own posterior."""
-        joint = self._likelihoods(noise)[0] * weights[self.pairs.runs]
+        joint = self._likelihoods(noise).by_pair * weights[self.pairs.runs]
         return self._matrix(joint / np.add.reduceat(joint, self.pairs.starts[:-1])[self.owner])
 
+    def _pooled_shares(self, weights: Floats, noise: Mapping[Key, float]) -> Floats:
+        """The sum of the trials' own posteriors."""
+        matrix = self._likelihoods(noise).matrix
+        return (self.counts / (matrix @ weights)) @ matrix * weights
+
     def value(self, weights: Floats, noise: Mapping[Key, float]) -> float:
-        likelihoods, top = self._likelihoods(noise)
-        return float(self.counts @ (np.log(self._matrix(likelihoods) @ weights) + top))
+        _, matrix, top = self._likelihoods(noise)
+        return float(self.counts @ (np.log(matrix @ weights) + top))
 
     def derivatives(self, weights: Floats, noise: Mapping[Key, float]) -> Derivatives:
-        shares, root = self.shares(weights, noise), np.sqrt(self.counts)
-        gradient = self.counts @ shares - self.counts.sum() * weights
-        loadings = self._matrix(shares.data * root[self.owner])
+        (by_pair, matrix, _), root = self._likelihoods(noise), np.sqrt(self.counts)
+        gradient = self._pooled_shares(weights, noise) - self.counts.sum() * weights
+        factors = root / (matrix @ weights)
+        if isinstance(matrix, np.ndarray):
+            loadings = matrix * weights * factors[:, None]
+        else:
+            loadings = self._matrix(by_pair * weights[self.pairs.runs] * factors[self.owner])
         if not self.table.estimated:
             return Derivatives(gradient, loadings)
+        shares = self.shares(weights, noise).data
 
         def moved(*steps: tuple[Key, float]) -> Floats:
             return self._logs({**noise, **{key: noise[key] * math.exp(step) for key, step in steps}})
 
-        keys, middle, mass = list(noise), moved(), shares.data * self.counts[self.owner]
+        keys, middle, mass = list(noise), moved(), shares * self.counts[self.owner]
         slopes, curvature = np.zeros((len(middle), len(keys))), np.zeros((len(keys), len(keys)))
         up = {key: moved((key, _LOG_STEP)) for key in self.table.estimated}
         for key, above in up.items():
@@ -181,7 +204,7 @@ class TrialTerm:
         by_run = np.array(
             [np.bincount(self.pairs.runs, mass * one, len(weights)) for one in slopes.T], float
         ).T
-        scores = np.add.reduceat(loadings.data[:, None] * slopes, self.pairs.starts[:-1])
+        scores = np.add.reduceat((shares * root[self.owner])[:, None] * slopes, self.pairs.starts[:-1])
         return Derivatives(
             gradient, loadings, mass @ slopes, scores, by_run, curvature + (slopes.T * mass) @ slopes
         )
@@ -226,7 +249,7 @@ class TrialTerm:
 
     def bases(self) -> list[Basis]:
         table, stage = self.table, self.stage
-        near, fitting = (self.counts @ self.shares(one, stage.noise) for one in (stage.weights, stage.guide))
+        near, fitting = (self._pooled_shares(one, stage.noise) for one in (stage.weights, stage.guide))
         region = Region.of(near, fitting, stage.guide, stage.sample.block.weights)
         amplitude = None if stage.rough else _LEAST_AMPLITUDE[table.stated]
         return [
