@@ -22,7 +22,7 @@ _FULL_WAVES = 3
 """Cosines up to this one have the full amplitude. Later ones fall as 1/k², as under a spline's penalty."""
 _LENGTH = 2.0
 """Of the Matérn kernel, in sds of the data."""
-_PIECE = 2**13
+_PIECE = 2**14
 """Rows whose kernels stay in the processor's cache."""
 UNPENALISED = 1e3
 """An amplitude that holds nothing back, and still keeps a coefficient finite where the data would not."""

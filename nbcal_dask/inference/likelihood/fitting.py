@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import softmax
+from threadpoolctl import ThreadpoolController
 
 from nbcal_dask.arrays import Floats
 from nbcal_dask.empirical import effective_sample_size
@@ -76,7 +78,16 @@ class NothingReachedError(Exception):
         self.terms = terms
 
 
+_thread_pools = cache(ThreadpoolController)  # Finding them takes a third as long as a small fit.
+
+
 def maximise(runs: Samples, sources: Sequence[LikelihoodSource]) -> Optimum:
+    # NumPy and SciPy each bring a BLAS, and on matrices this small their threads only hinder each other.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return _in_rounds(runs, sources)
+
+
+def _in_rounds(runs: Samples, sources: Sequence[LikelihoodSource]) -> Optimum:
     width = len(set().union(*(one.reads for one in sources)))
     size = min(one.subsample_size(width) for one in sources)
     if runs.groups > 1 and len(runs) <= _WHOLE_SOBOL and width == 1:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import chdtri, stdtrit
-from scipy.stats import rankdata
 
 from nbcal_dask.arrays import Bools, Floats
 from nbcal_dask.empirical import effective_size_from_sums
@@ -114,7 +113,8 @@ class OwnFits:
         for name, values in conditions.items():
             if not np.ptp(values):
                 continue
-            x = rankdata(values) - (n + 1) / 2
+            ordered = np.sort(values)  # Centred ranks, where ties share their mean.
+            x = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right") - n) / 2
             x /= np.linalg.norm(x)
             slopes = x @ means
             squares = np.square(means - np.outer(x, slopes))

@@ -125,8 +125,8 @@ def _ranks(keys: Floats, levels: Floats) -> Ints:
     ranks, steps = np.zeros(len(keys), np.int16), len(levels) - 1
     for i in range(len(keys) if steps else 0):
         below = 0
-        for level in levels[1:-1]:
-            below += level <= keys[i]
+        for k in range(1, steps):
+            below += levels[k] <= keys[i]
         place = below + (keys[i] - levels[below]) / (levels[below + 1] - levels[below])
         ranks[i] = min(place, steps) * (_SORT_LEVELS / steps) if place > 0 else 0
     return ranks

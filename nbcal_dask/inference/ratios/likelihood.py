@@ -108,7 +108,10 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
         self._reached = min(term.reached_share for term in terms)
         self._weights = _normalised(self.optimum.log_ratio, runs)
         self._emulators = emulator_gradients(self.optimum)
-        self.influence = Influence.of(self.optimum, self._emulators)
+
+    @cached_property
+    def influence(self) -> Influence:
+        return Influence.of(self.optimum, self._emulators)
 
     def _refusal(self, terms: Sequence[Term]) -> CalibrationError:
         places = self._places()
