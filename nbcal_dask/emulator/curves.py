@@ -121,7 +121,7 @@ class Readings:
         distances = np.abs(self.simulated - near)
         nearest = distances <= np.nanquantile(distances, 0.25, axis=0)
         errors = np.expm1(np.minimum(-self.errors, 30)) * (self.simulated + self.offsets)
-        return np.sqrt(np.where(nearest, np.square(errors), 0).sum(axis=0) / nearest.sum(axis=0))
+        return np.sqrt(np.square(errors).mean(axis=0, where=nearest))
 
 
 class CurveEmulator:

@@ -9,7 +9,7 @@ from nbcal_dask.arrays import Floats, Ints
 from nbcal_dask.emulator.base import REPLICATES, description, fewest_runs
 from nbcal_dask.emulator.boundaries import Classifier
 from nbcal_dask.emulator.segmentation import point_masses, smooth_regimes
-from nbcal_dask.emulator.surrogate import SmoothSurrogate, relative_error
+from nbcal_dask.emulator.surrogate import SmoothSurrogate, Training
 
 _EXACT = 1e-6
 _SMOOTH_ENOUGH = 0.01
@@ -31,16 +31,16 @@ class Surrogate(Protocol):
     def describe(self) -> dict[str, Any]: ...
 
 
-def fit_output(points: Floats, values: Floats, emphasis: Floats, rng: np.random.Generator) -> Surrogate:
-    """`emphasis` weighs the runs when errors are compared."""
+def fit_output(runs: Training) -> Surrogate:
+    values = runs.values
     masses = point_masses(values)
     if len(masses) == 1 and (values == masses[0]).all():
         return Constant(values[0])
     if len(masses):
-        best = _with_point_masses(points, values, emphasis, rng, masses)
+        best = _with_point_masses(runs, masses)
     else:
-        best = SmoothSurrogate(points, values, emphasis, rng)
-        best = _split(points, values, emphasis, rng, np.full(len(values), -1), best.error) or best
+        best = SmoothSurrogate(runs)
+        best = _split(runs, np.full(len(values), -1), best.error) or best
     return Discrete(best) if whole_numbers(values) else best
 
 
@@ -80,24 +80,21 @@ class Constant:
 class Piecewise:
     """A surrogate for each regime, and a classifier to choose among them."""
 
-    def __init__(
-        self, points: Floats, values: Floats, emphasis: Floats, rng: np.random.Generator, regimes: Ints
-    ) -> None:
+    def __init__(self, runs: Training, regimes: Ints) -> None:
+        points, values, emphasis, _ = runs
         self.branches: list[Constant | SmoothSurrogate] = []
         held_out = np.empty(len(values))
         for regime in range(regimes.max() + 1):
             own = regimes == regime
             self.branches.append(
-                SmoothSurrogate(points[own], values[own], emphasis[own], rng)
-                if np.ptp(values[own])
-                else Constant(values[own][0])
+                SmoothSurrogate(runs.take(own)) if np.ptp(values[own]) else Constant(values[own][0])
             )
             # A run that is alone in its regime could not have been predicted.
             held_out[own] = self.branches[-1].held_out if own.sum() > 1 else np.median(values)
         # Toward a boundary, a regime's surrogate extrapolates, and must not run away.
         low, high = _range(values)
         self.range = max(low, values.min() - np.ptp(values)), min(high, values.max() + np.ptp(values))
-        self.error = relative_error(held_out, values, emphasis)
+        self.error = runs.relative_error(held_out)
         self.classifier = Classifier(points, regimes)
         self.misclassified = float(np.average(self.classifier.misclassified, weights=emphasis))
 
@@ -118,17 +115,16 @@ class Piecewise:
 class Clipped:
     """A smooth function cut off at a floor or a ceiling. The runs beyond it place the threshold precisely."""
 
-    def __init__(
-        self, points: Floats, values: Floats, emphasis: Floats, rng: np.random.Generator, onset: float
-    ) -> None:
+    def __init__(self, runs: Training, onset: float) -> None:
+        points, values, emphasis, _ = runs
         self.range, self.onset = _range(values), onset
         self.origin, self.sign = (self.range[0], 1) if np.isfinite(self.range[0]) else (self.range[1], -1)
         free = (values > self.range[0]) & (values < self.range[1])
         beyond = (self.sign * (values[free] - self.origin)) ** (1 / onset)
-        self.smooth = SmoothSurrogate(points[free], beyond, emphasis[free], rng, logs=False)
+        self.smooth = SmoothSurrogate(runs.take(free)._replace(values=beyond), logs=False)
         held_out = self(points)[:, 0]
         held_out[free] = self._clipped(self.smooth.held_out)
-        self.error = relative_error(held_out, values, emphasis)
+        self.error = runs.relative_error(held_out)
         wrong = np.where(free, np.isin(held_out, self.range), held_out != values)
         self.misclassified = float(np.average(wrong, weights=emphasis))
 
@@ -152,20 +148,21 @@ def _range(values: Floats) -> tuple[float, float]:
     )
 
 
-def _with_point_masses(
-    points: Floats, values: Floats, emphasis: Floats, rng: np.random.Generator, masses: Floats
-) -> Surrogate:
+def _with_point_masses(runs: Training, masses: Floats) -> Surrogate:
     """A smooth surrogate would smear them, so it serves only if it is exact, as for a discrete parameter."""
-    regimes = np.where(np.isin(values, masses), np.searchsorted(masses, values), -1)
+    regimes = np.where(np.isin(runs.values, masses), np.searchsorted(masses, runs.values), -1)
     free = regimes < 0
-    if not free.any() and (smooth := SmoothSurrogate(points, values, emphasis, rng)).error < _EXACT:
+    if not free.any() and (smooth := SmoothSurrogate(runs)).error < _EXACT:
         return Discrete(smooth, masses)
 
     def candidates() -> Iterator[Clipped | Piecewise]:
-        if np.isin(masses, _range(values)).all() and free.sum() >= fewest_runs(points.shape[1]) // 2:
-            yield from (Clipped(points, values, emphasis, rng, onset) for onset in _ONSETS)
-        whole = Piecewise(points, values, emphasis, rng, np.where(free, len(masses), regimes))
-        yield _split(points, values, emphasis, rng, regimes, whole.error) or whole
+        if (
+            np.isin(masses, _range(runs.values)).all()
+            and free.sum() >= fewest_runs(runs.points.shape[1]) // 2
+        ):
+            yield from (Clipped(runs, onset) for onset in _ONSETS)
+        whole = Piecewise(runs, np.where(free, len(masses), regimes))
+        yield _split(runs, regimes, whole.error) or whole
 
     tried = []
     for one in candidates():
@@ -178,17 +175,15 @@ def _with_point_masses(
     return best
 
 
-def _split(
-    points: Floats, values: Floats, emphasis: Floats, rng: np.random.Generator, known: Ints, error: float
-) -> Piecewise | None:
+def _split(runs: Training, known: Ints, error: float) -> Piecewise | None:
     """Regimes among the runs whose `known` regime is -1, if they do much better than `error`."""
     free = known < 0
-    if error <= _SMOOTH_ENOUGH or free.sum() < 2 * fewest_runs(points.shape[1]):
+    if error <= _SMOOTH_ENOUGH or free.sum() < 2 * fewest_runs(runs.points.shape[1]):
         return None
     splits, regimes = [], known.copy()
-    for found in smooth_regimes(points[free], values[free]):
+    for found in smooth_regimes(runs.points[free], runs.values[free]):
         regimes[free] = known.max() + 1 + found
-        split = Piecewise(points, values, emphasis, rng, regimes)
+        split = Piecewise(runs, regimes)
         if split.error < _WORTH_SPLITTING * error and split.misclassified <= _MOST_MISCLASSIFIED:
             splits.append(split)
     return min(splits, key=lambda one: one.error, default=None)

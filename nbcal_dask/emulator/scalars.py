@@ -9,7 +9,7 @@ from nbcal_dask.arrays import Bools, Floats
 from nbcal_dask.emulator.base import REPLICATES, fewest_runs, too_few_runs, too_inaccurate
 from nbcal_dask.emulator.regimes import Constant, Surrogate, fit_output, whole_numbers
 from nbcal_dask.emulator.segmentation import point_masses
-from nbcal_dask.emulator.surrogate import FailureRegion, Inputs, QuickSurrogate
+from nbcal_dask.emulator.surrogate import FailureRegion, Inputs, QuickSurrogate, Training
 from nbcal_dask.sampling.prior import Prior
 from nbcal_dask.steps import step
 
@@ -47,10 +47,11 @@ class ScalarEmulator:
         with step("Fitting the emulator") as now:
             for number, name in enumerate(sorted(outputs, key=lambda name: name not in needed), 1):
                 now.detail, values = f"output {number} of {len(outputs)}", outputs[name]
+                runs = Training(points, values, emphasis, rng)
                 quick = name not in needed and not (len(point_masses(values)) or whole_numbers(values))
-                one: Surrogate | None = QuickSurrogate(points, values, emphasis) if quick else None
+                one: Surrogate | None = QuickSurrogate(runs) if quick else None
                 if one is None or one.error > _LARGEST_QUICK_ERROR:
-                    one = fit_output(points, values, emphasis, rng)
+                    one = fit_output(runs)
                 if one.error <= _LARGEST_ERROR:
                     fitted[name] = one
                 elif name in needed:

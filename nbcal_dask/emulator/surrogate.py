@@ -1,8 +1,7 @@
 """Surrogates of a smooth output and of where runs fail, each with other versions that fit as well."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,6 +14,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 from nbcal_dask.arrays import Bools, Floats, subset
+from nbcal_dask.empirical import mean_and_sd
 from nbcal_dask.emulator.base import REPLICATES, description, fewest_runs
 from nbcal_dask.emulator.families import Family, GaussianProcess, SparsePolynomial
 from nbcal_dask.sampling.prior import Prior
@@ -41,8 +41,7 @@ class Inputs:
         return np.where(self.logs, np.log(np.maximum(points, 1e-300)), points)[:, self.varying]
 
 
-@dataclass(frozen=True)
-class _Candidate:
+class _Candidate(NamedTuple):
     family: Family
     sign: int
     """1 or -1 if the family is fitted to the log of the output's size; otherwise 0."""
@@ -61,24 +60,33 @@ def _back(values: Floats, sign: int) -> Floats:
     return sign * np.exp(np.minimum(values, 700)) if sign else values
 
 
-def relative_error(predicted: Floats, values: Floats, emphasis: Floats) -> float:
-    """The root-mean-square error over the standard deviation, both weighted by `emphasis`."""
-    spread = np.sqrt(np.average(np.square(values - np.average(values, weights=emphasis)), weights=emphasis))
-    misses = np.clip((predicted - values) / spread, -1e6, 1e6)
-    return float(np.sqrt(np.average(misses**2, weights=emphasis)))
+class Training(NamedTuple):
+    """The runs' values of one output."""
+
+    points: Floats
+    values: Floats
+    emphasis: Floats
+    """Weighs the runs when errors are compared."""
+    rng: np.random.Generator
+
+    def take(self, rows: Bools) -> "Training":
+        return Training(self.points[rows], self.values[rows], self.emphasis[rows], self.rng)
+
+    def relative_error(self, predicted: Floats) -> float:
+        """The root-mean-square error over the standard deviation."""
+        misses = np.clip((predicted - self.values) / mean_and_sd(self.values, self.emphasis)["sd"], -1e6, 1e6)
+        return float(np.sqrt(np.average(misses**2, weights=self.emphasis)))
 
 
 class SmoothSurrogate:
     """The family and transform with the least held-out error, corrected by the nearest run's residual."""
 
-    def __init__(
-        self, points: Floats, values: Floats, emphasis: Floats, rng: np.random.Generator, logs: bool = True
-    ) -> None:
-        """`emphasis` weighs the runs when errors are compared."""
+    def __init__(self, runs: Training, logs: bool = True) -> None:
+        points, values, _, rng = runs
 
         def tried(family: Callable[[Floats, Floats], Family], sign: int) -> _Candidate:
             fitted = family(points, _forward(values, sign))
-            return _Candidate(fitted, sign, relative_error(_back(fitted.held_out, sign), values, emphasis))
+            return _Candidate(fitted, sign, runs.relative_error(_back(fitted.held_out, sign)))
 
         signs = _signs(values) if logs else [0]
         first = SparsePolynomial if len(points) >= fewest_runs(1) else GaussianProcess
@@ -119,16 +127,17 @@ class SmoothSurrogate:
 class QuickSurrogate:
     """For an output that is only predicted: one sparse polynomial, without replicates."""
 
-    def __init__(self, points: Floats, values: Floats, emphasis: Floats) -> None:
+    def __init__(self, runs: Training) -> None:
+        points, values = runs.points, runs.values
         trend = np.linalg.qr(np.column_stack([np.ones(len(points)), points, np.square(points)]))[0]
 
         def misfit(sign: int) -> float:
-            return relative_error(_back(trend @ (trend.T @ _forward(values, sign)), sign), values, emphasis)
+            return runs.relative_error(_back(trend @ (trend.T @ _forward(values, sign)), sign))
 
         self.sign = min(_signs(values), key=misfit)
         family = SparsePolynomial(points, _forward(values, self.sign), quick=True)
         self.predict = family.fit(_forward(values, self.sign)[:, None])
-        self.error = relative_error(_back(family.held_out, self.sign), values, emphasis)
+        self.error = runs.relative_error(_back(family.held_out, self.sign))
 
     def __call__(self, points: Floats) -> Floats:
         return _back(self.predict(points), self.sign)

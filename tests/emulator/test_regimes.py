@@ -5,13 +5,14 @@ from scipy.stats import qmc
 
 from nbcal_dask.emulator.regimes import fit_output
 from nbcal_dask.emulator.segmentation import point_masses
+from nbcal_dask.emulator.surrogate import Training
 from tests.emulator.test_emulator import by_quadrature, calibrate, decay
 
 
 def fitted(model, dimensions, n):
     """The surrogate's versions and the truth, at fresh points."""
     runs, fresh = (qmc.Sobol(dimensions, seed=seed).random(size) for seed, size in ((0, n), (1, 4096)))
-    surrogate = fit_output(2 * runs - 1, model(*runs.T), np.ones(n), np.random.default_rng(0))
+    surrogate = fit_output(Training(2 * runs - 1, model(*runs.T), np.ones(n), np.random.default_rng(0)))
     return surrogate(2 * fresh - 1), model(*fresh.T)
 
 
@@ -55,7 +56,7 @@ def test_a_count_stays_whole():
 def test_one_run_past_a_threshold_is_too_little_to_fit():
     points = 2 * qmc.Sobol(2, seed=0).random(64) - 1
     flow = np.maximum(points.sum(axis=1) - np.sort(points.sum(axis=1))[-2], 0)
-    assert fit_output(points, flow, np.ones(64), np.random.default_rng(0)).error > 0.5
+    assert fit_output(Training(points, flow, np.ones(64), np.random.default_rng(0))).error > 0.5
 
 
 def test_rounding_is_no_point_mass():
