@@ -40,7 +40,7 @@ def read_cases(spec: TableSpec, directory: Path, where: str) -> Table:
     else:
         cases = _complete_rows(table, names, values, np.flatnonzero(kept))
     cases = cases[_firsts(cases)]
-    return Table(dict(zip(names, cases.T, strict=True)), 0, table.notes)
+    return Table(dict(zip(names, cases.T, strict=True)), table.notes)
 
 
 def _firsts(rows: Floats) -> Ints:

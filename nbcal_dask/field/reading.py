@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from nbcal_dask.field.formats import open_table
 from nbcal_dask.field.limits import within_memory
 from nbcal_dask.field.names import Request
 from nbcal_dask.field.numbers import read_numbers
-from nbcal_dask.field.selection import select_rows
+from nbcal_dask.field.selection import select_rows, unjudged_note
 from nbcal_dask.field.summary_rows import note_codes, refuse_summaries
 from nbcal_dask.field.trials import Table, no_values
 from nbcal_dask.study.table import TableSpec
@@ -27,6 +25,5 @@ def read_runs(spec: TableSpec, directory: Path, names: Sequence[str], where: str
     refuse_summaries(table, values, kept, check_foot=spec.footer_rows is None)
     for column, numbers in values.items():
         note_codes(table, column, numbers, kept)
-    dropped = np.flatnonzero(unjudged)
     columns = {name: values[at][kept] for name, at in table.used.items()}
-    return Table(columns, len(dropped), table.notes, table.some_lines(dropped))
+    return Table(columns, table.notes + unjudged_note(table, unjudged, "runs"))

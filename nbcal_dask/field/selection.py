@@ -34,6 +34,14 @@ def select_rows(table: RawTable, request: Request) -> tuple[Bools, Bools]:
     return kept, np.logical_and.reduce(possible) & ~kept
 
 
+def unjudged_note(table: RawTable, rows: Bools, what: str) -> list[str]:
+    note = (
+        f"{table.file}: {what} were left out where a column of `where` is empty "
+        f"({table.some_lines(np.flatnonzero(rows))}). Fill those cells in to use them."
+    )
+    return [note] if rows.any() else []
+
+
 def read_labels(table: RawTable, column: int) -> tuple[list[str], Ints]:
     """The distinct cells of a column as text, in order of appearance, and which of them each row has."""
     encoded = pc.dictionary_encode(table.cells(column), null_encoding="encode")

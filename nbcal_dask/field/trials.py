@@ -18,7 +18,7 @@ from nbcal_dask.field.limits import within_memory
 from nbcal_dask.field.names import TRIAL, Request, point_of
 from nbcal_dask.field.numbers import read_bounds, read_numbers
 from nbcal_dask.field.raw_table import RawTable, quote
-from nbcal_dask.field.selection import select_rows
+from nbcal_dask.field.selection import select_rows, unjudged_note
 from nbcal_dask.field.summary_rows import note_codes, refuse_summaries
 from nbcal_dask.study.table import TableSpec
 from nbcal_dask.wording import listing
@@ -29,12 +29,12 @@ Bounds = tuple[Floats, Floats]
 @dataclass(frozen=True)
 class Table:
     columns: dict[str, Floats]
-    dropped: int
-    """How many rows were left out for a missing value."""
     notes: list[str]
     """Choices that the reader made and that the user should hear of."""
+    dropped: int = 0
+    """How many rows were left out for a missing value."""
     dropped_at: str = ""
-    """Where the rows that were left out are, as in 'lines 4, 17'."""
+    """Where they are, as in 'lines 4, 17'."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,6 @@ class Trials:
     readings: dict[str, Readings]
     conditions: dict[str, Floats]
     notes: list[str]
-    """Choices that the reader made and that the user should hear of."""
     _groups: Groups = field(repr=False)
     _unread: Ints = field(repr=False)
     """Rows that were meant as trials, but have no reading or no value for `where`."""
@@ -112,7 +111,7 @@ class Trials:
             for name, readings in self.readings.items()
         }
         dropped = np.union1d(self._unread, self._groups.first_rows[~whole])
-        return Table(columns, len(dropped), table.notes, table.some_lines(dropped))
+        return Table(columns, table.notes, len(dropped), table.some_lines(dropped))
 
     def _require_plain(self, name: str, readings: Readings) -> None:
         table, need = self._groups.table, f"which needs the estimator `auto`. Use that ({self._where})"
@@ -187,17 +186,11 @@ def read_trials(
             raise no_values(table, empty, where)
         table.notes.append(f"{table.file}: no row has a value for {listing(empty)}, so it was not used.")
 
-    notes = []
-    if len(rows := np.flatnonzero(unjudged & filled)):
-        notes.append(
-            f"{table.file}: readings were left out where a column of `where` is empty "
-            f"({table.some_lines(rows)}). Fill those cells in to use them."
-        )
     unread = (kept & ~filled) & (trial is None)
     return Trials(
         {output: found for output, found in readings.items() if len(found)},
         {name: read_condition(name, groups, kept, ~kept & ~filled, dosing, spec) for name in conditions},
-        table.notes + notes,
+        table.notes + unjudged_note(table, unjudged & filled, "readings"),
         groups,
         np.flatnonzero(unread | unjudged),
         where,

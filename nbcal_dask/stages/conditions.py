@@ -1,5 +1,9 @@
 """A study's conditions as numbers."""
 
+import logging
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 
 from nbcal_dask.arrays import Floats
@@ -8,6 +12,8 @@ from nbcal_dask.sampling.designs import draw_all
 from nbcal_dask.sampling.prior import prior_of
 from nbcal_dask.study.conditions import MAX_CASES, TOO_MANY_CASES, CasesFile
 from nbcal_dask.study.schema import Study
+
+logger = logging.getLogger(__name__)
 
 
 def cases_of(study: Study) -> Floats:
@@ -18,8 +24,10 @@ def cases_of(study: Study) -> Floats:
     if isinstance(cases, CasesFile):
         from nbcal_dask.field.cases import read_cases
 
-        columns = read_cases(cases, study.directory, study.where("conditions.cases")).columns
-        rows = np.column_stack([columns[name] for name in study.condition_names])
+        table = read_cases(cases, study.directory, study.where("conditions.cases"))
+        for note in table.notes:
+            _warn_once(study.directory, note)
+        rows = np.column_stack([table.columns[name] for name in study.condition_names])
         if len(rows) > MAX_CASES:
             raise InputError(
                 f"{study.where('conditions.cases')}: {cases.file} has {len(rows):,} distinct rows, "
@@ -27,6 +35,12 @@ def cases_of(study: Study) -> Floats:
             )
         return rows
     return np.array([[case[name] for name in study.condition_names] for case in cases], float)
+
+
+@cache
+def _warn_once(directory: Path, note: str) -> None:
+    """One command reads a study's cases several times."""
+    logger.warning("%s", note)
 
 
 def example_inputs(study: Study, rows: int) -> Floats:

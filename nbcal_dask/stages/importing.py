@@ -74,8 +74,7 @@ def _read(study: Study, spec: TableSpec) -> Floats:
         table = read_runs(spec, study.directory, wanted, "nbcal import")
     except InputError as error:
         # The reader's remedies are keys of a study's `data`, which here go on the command line.
-        hint = " Give such a key as --read 'KEY: VALUE'." if "`" in str(error) else ""
-        raise InputError(f"{error}{hint}") from None
+        raise InputError(f"{error} Keys for reading it are given as --read 'KEY: VALUE'.") from None
     for note in table.notes:
         logger.warning("%s", note)
     columns = dict(table.columns)

@@ -161,3 +161,10 @@ def test_series_and_ranges_can_be_imported(sim):
     runs = sim.dataset()
     assert runs.status.values.tolist() == [1, 2]
     np.testing.assert_array_equal(runs.conc, [[3, 4], [np.nan] * 2])
+
+
+def test_a_code_for_no_value_does_not_become_a_case_in_silence(sim, caplog):
+    (sim.home / "trials.csv").write_text("Dose\n1\n2\n-999\n")
+    sim.spec["conditions"] = {"cases": {"file": "trials.csv", "columns": {"dose": "Dose"}}}
+    sample(sim.study)
+    assert caplog.text.count("trials.csv:4: column 1 ('Dose'): -999 lies far from the other values") == 1

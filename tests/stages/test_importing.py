@@ -9,6 +9,7 @@ from nbcal_dask.stages.campaigns import is_complete, open_runs
 from nbcal_dask.stages.importing import import_runs
 from nbcal_dask.stages.sampling import sample
 from nbcal_dask.stages.status import status
+from nbcal_dask.study.table import TableSpec
 from tests.studies.scripted import Scripted
 
 
@@ -129,3 +130,10 @@ def test_importing_again_is_the_remedy(study, trouble):
     take_in(study, runs(100))
     assert is_complete(study.study)
     assert len(list(study.results.glob("aside/*/runs.zarr"))) == 1
+
+
+def test_runs_that_where_cannot_judge_are_not_left_out_in_silence(study, caplog):
+    (study.home / "runs.csv").write_text("a,b,y,batch\n0.1,2.1,1,new\n0.5,2.5,2,\n0.9,2.9,3,new\n")
+    import_runs(study.study, TableSpec(file="runs.csv", where={"batch": ["new"]}))
+    assert open_runs(study.study).size == 2
+    assert "runs were left out where a column of `where` is empty (line 3)" in caplog.text

@@ -1,8 +1,8 @@
 import pytest
-import yaml
 
 from nbcal_dask.errors import InputError
 from nbcal_dask.study.loading import load_study
+from tests.studies import save_study
 
 CONC = {"axis": "time", "at": {"start": 0, "stop": 0.4, "step": 0.1}, "unit": "mg/L"}
 
@@ -14,8 +14,7 @@ def load(folder, **blocks):
         "outputs": {"conc": CONC, "peak": {"optional": True}},
         "sampling": {"n": 8},
     } | blocks
-    (folder / "study.yaml").write_text(yaml.safe_dump(study, sort_keys=False))
-    return load_study(folder / "study.yaml")
+    return load_study(save_study(folder, study))
 
 
 def calibration(**keys):

@@ -62,7 +62,7 @@ class _Table:
         self.header = [] if start is None else lines[start].cells
         body = [line for line in lines[0 if start is None else start + 1 :] if not _is_comment(line.text)]
         self.rows: list[list[str]] = []
-        self.strays: dict[int, str] = {}
+        self.other_lines: dict[int, str] = {}
         """Lines among the rows that are not rows themselves, by the number of rows before them."""
         self._sort(body)
 
@@ -84,7 +84,7 @@ class _Table:
         numeric = _numeric_columns([line.cells for line in lines if len(line.cells) == width])
         for cells, text in lines:
             if any(_is_word(cells[column]) for column in numeric if column < len(cells)):
-                self.strays.setdefault(len(self.rows), text)
+                self.other_lines.setdefault(len(self.rows), text)
             elif len(cells) != width:
                 raise RunError(
                     "a row of the table has the wrong length", f"Expected {width} cells: {text[:200]!r}."
@@ -121,16 +121,16 @@ class _Table:
 
         if output.axis is None and place.at is None:
             number = place.row if isinstance(place.row, int) else 1 if place.row == "first" else -1
-            self._require_no_strays(range(number) if number > 0 else range(1, count + 1))
+            self._require_only_rows(range(number) if number > 0 else range(1, count + 1))
             if abs(number) > count:
                 return absent(output, RunError(f"the table has no row {number}", f"It has {count}."))
             return [cell(number - 1 if number > 0 else number)]
-        self._require_no_strays(range(1, count))
+        self._require_only_rows(range(1, count))
         if place.at is None:
             axis = self._axis_column(str(output.axis), series)
             times = None if axis is None else self._times(axis)
             if times is None:
-                self._require_no_strays(range(count + 1))
+                self._require_only_rows(range(count + 1))
             return series_at_points(times, [cell(row) for row in range(count)], output, self._spec.max_gap)
         interpolation = Interpolation(self._times(self.index(self._spec.time)), [place.at], output.optional)
         interpolation.require_gaps_within(self._spec.max_gap or np.inf, output.name)
@@ -155,9 +155,9 @@ class _Table:
             )
         return 0
 
-    def _require_no_strays(self, positions: range) -> None:
+    def _require_only_rows(self, positions: range) -> None:
         """Such a line may be a timing, or the last word of a solver that gave up. Only the user can tell."""
-        for position, text in self.strays.items():
+        for position, text in self.other_lines.items():
             if position in positions:
                 key = "skip_footer" if position == len(self.rows) else "skip" if position == 0 else None
                 raise RunError(
