@@ -1,3 +1,6 @@
+from contextlib import suppress
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -54,3 +57,13 @@ def test_a_very_wide_prior_overflows_nothing(recwarn):
     data = np.append(x[:40], [-1.0] * 10)
     assert "unreached_data" in codes(nb.calibrate({"u": np.log10(x)}, {"y": x}, {"y": data}))
     assert not [one for one in recwarn if one.category is RuntimeWarning]
+
+
+@pytest.mark.parametrize("centre", [1.8, 2.3], ids=["warned", "refused"])
+def test_the_causes_of_data_out_of_reach_are_sought_once(centre):
+    rng = np.random.default_rng(0)
+    a, b = rng.random((2, 2000))
+    target = "nbcal_dask.inference.diagnostics.unstated._beside_point_mass"
+    with mock.patch(target, return_value=[]) as search, suppress(nb.CalibrationError):
+        nb.calibrate({"a": a, "b": b}, {"y": a + b}, {"y": rng.normal(centre, 0.15, 200)}).summary()
+    assert search.call_count == 1
