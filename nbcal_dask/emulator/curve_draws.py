@@ -78,13 +78,13 @@ class EmulatedModel:
 
 
 def emulate_curves(calibration: Calibration) -> Fit:
-    assert calibration.model is not None
+    assert calibration.stored is not None
     calibration.require_rows()
     try:
         with step("Fitting the emulator"):
             emulated = _emulated(calibration)
     except CannotEmulateError as reason:
-        if calibration.model.needs_emulator:
+        if calibration.stored.needs_emulator:
             raise CalibrationError(
                 f"Conditions that are given as ranges need the emulator, and there is none, since {reason}. "
                 "Add runs, narrow the prior or the ranges, or list the conditions as cases.",
@@ -95,7 +95,7 @@ def emulate_curves(calibration: Calibration) -> Fit:
 
 
 def _emulated(calibration: Calibration) -> Calibration:
-    stored, prior, runs = calibration.model, calibration.prior, calibration.runs
+    stored, prior, runs = calibration.stored, calibration.prior, calibration.runs
     assert stored is not None and prior is not None
     needed, wanted = (
         list(dict.fromkeys(Sites.scalars(names).of_series(stored.axes).output.tolist()))
@@ -116,14 +116,14 @@ def _emulated(calibration: Calibration) -> Calibration:
         replace(draws, design=design, emulated=True),
         [one for one in wanted if one not in names],
     )
-    return replace(on_draws(calibration, draws, emulator.runs, emulator.describe(), left_out), model=model)
+    return replace(on_draws(calibration, draws, emulator.runs, emulator.describe(), left_out), emulated=model)
 
 
 def _fitted(
     calibration: Calibration, needed: list[str], others: list[str]
 ) -> tuple[CurveEmulator, list[str]]:
     """With those of the other outputs that it can fit. One that an event asks about is needed."""
-    stored = calibration.model
+    stored = calibration.stored
     assert stored is not None
     parameters, conditions, outputs = stored.training([*needed, *others])
     axes = {name: points for name, (_, points) in stored.axes.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from nbcal_dask.arrays import Floats, Ints
 from nbcal_dask.errors import CalibrationError, InputError, SettingError
 from nbcal_dask.inference.data.base import Source
+from nbcal_dask.inference.data.sites import Model, StoredRuns
 from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Samples
 from nbcal_dask.inference.survey import survey
@@ -36,8 +37,10 @@ class Calibration:
     """The same runs, with weight where they can train an emulator but are no draws of the prior."""
     real_runs: Samples | None = None
     """Where `runs` are emulated draws, the runs behind the emulator."""
-    model: Any = None
-    """Where a source has series or conditions: the `StoredRuns`, or an emulator's `Model`."""
+    stored: StoredRuns | None = None
+    """Where a source has series or conditions."""
+    emulated: Model | None = None
+    """What takes their place, where `runs` are emulated draws."""
     conditions: Floats = field(default_factory=lambda: np.empty((1, 0)))
     """Those of each trial. Predictions and events are averaged over them."""
     read_series: Callable[[Ints], dict[str, Floats]] | None = None
@@ -48,6 +51,10 @@ class Calibration:
     extras: Mapping[str, Any] = field(default_factory=dict)
     """Further entries for the summary."""
     captions: Mapping[str, Caption] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model | None:
+        return self.emulated or self.stored
 
     @property
     def outputs(self) -> list[str]:

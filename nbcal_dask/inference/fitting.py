@@ -10,14 +10,18 @@ from nbcal_dask.inference.ratios.adaptive import fit_adaptive
 from nbcal_dask.inference.ratios.base import DensityRatio
 from nbcal_dask.inference.ratios.histogram import fit_histogram
 from nbcal_dask.inference.ratios.kde import fit_kde
-from nbcal_dask.inference.ratios.likelihood import fit_likelihood
+from nbcal_dask.inference.ratios.likelihood import LikelihoodRatio
 from nbcal_dask.inference.ratios.parametric import fit_parametric
 from nbcal_dask.inference.ratios.planning import exact_source
 from nbcal_dask.inference.ratios.voronoi import fit_voronoi
+from nbcal_dask.steps import step
 
 
 def _fit_auto(calibration: Calibration) -> DensityRatio:
-    return fit_adaptive(calibration) if exact_source(calibration) else fit_likelihood(calibration)
+    if exact_source(calibration):
+        return fit_adaptive(calibration)
+    with step("Fitting the likelihood"):
+        return LikelihoodRatio(calibration)
 
 
 ESTIMATORS: dict[str, Callable[[Calibration], DensityRatio]] = {

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from nbcal_dask.csv_text import unescaped
+
 Table = dict[str, Any]
 _TEXT = ("trial", "output", "censored")
 
@@ -14,7 +16,7 @@ _TEXT = ("trial", "output", "censored")
 def parse_table(text: str) -> Table:
     names, *rows = csv.reader(io.StringIO(text))
     return {
-        name: np.array([row[at] for row in rows], str)
+        unescaped(name): np.array([unescaped(row[at]) for row in rows], str)
         if name in _TEXT
         else np.array([row[at] or "nan" for row in rows], float)
         for at, name in enumerate(names)

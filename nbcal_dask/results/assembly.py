@@ -42,7 +42,7 @@ def assemble_and_fit(
     sources = as_measured(sources, runs) if settings.estimator.kind == "auto" else sources
     calibration = Calibration(runs, tuple(sources), settings, new_prior or prior, tests, **context)
     try:
-        if calibration.model and (emulator or calibration.model.needs_emulator):
+        if calibration.stored and (emulator or calibration.stored.needs_emulator):
             from nbcal_dask.emulator.curve_draws import emulate_curves
 
             return emulate_curves(calibration)

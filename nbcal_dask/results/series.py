@@ -1,11 +1,9 @@
 """The posterior of stored series, for a calibration whose field data has none."""
 
-import csv
-import io
-
 import numpy as np
 
 from nbcal_dask.arrays import Floats
+from nbcal_dask.csv_text import as_csv
 from nbcal_dask.empirical import LEVELS, WeightedECDF
 from nbcal_dask.inference.caching import cached
 from nbcal_dask.inference.fit import Fit
@@ -37,12 +35,10 @@ def files_of(fit: Fit) -> dict[str, str]:
     files = fit.ratio.files(fit)
     if "bands.csv" in files or (sample := with_series(fit)) is None:
         return files
-    text = io.StringIO()
-    rows = csv.writer(text, lineterminator="\n")
-    rows.writerow(["output", "at", *(f"q{level:g}" for level in LEVELS)])
+    rows: list[list[object]] = [["output", "at", *(f"q{level:g}" for level in LEVELS)]]
     for label in _series_points(fit)[2]:
         values, (name, _, point) = sample.outputs[label], label.rpartition("@")
         if (given := np.isfinite(values)).any():
             quantiles = WeightedECDF(values[given], sample.weights[given]).quantile(np.array(LEVELS))
-            rows.writerow([name, point, *(f"{one:.10g}" for one in quantiles)])
-    return files | {"bands.csv": text.getvalue()}
+            rows.append([name, point, *quantiles])
+    return files | {"bands.csv": as_csv(*rows)}

@@ -16,7 +16,7 @@ from nbcal_dask.inference.samples import Samples
 from nbcal_dask.results.tables import by_name, columns_of, plain, table_of
 from nbcal_dask.study.calibration import MAX_SOURCES, Jitter, Settings
 from nbcal_dask.study.distributions import DistributionSpec
-from nbcal_dask.study.measurement import Column, NoiseSpec
+from nbcal_dask.study.measurement import NoiseSpec, error_columns
 from nbcal_dask.study.messages import key_path, parse, refuse, unknown
 from nbcal_dask.study.outputs import OutputColumns
 from nbcal_dask.study.source import Scope, SourceSpec, kinds
@@ -51,7 +51,7 @@ def _read(item: Any, scope: Scope[None], noise: Mapping[str, NoiseSpec], jitter:
         # An output may have a kind's name, and be given a distribution.
         if isinstance(block, Mapping) and not kind.needs_study and not (key in outputs and "dist" in block):
             return _checked(parse(kind, plain(columns), *scope.place), scope)
-    errors = {name: one.sd.column for name, one in noise.items() if isinstance(one.sd, Column)}
+    errors = error_columns(noise)
     measured = {name: one for name, one in columns.items() if name in outputs or name not in errors.values()}
     if not isinstance(item, dict) and any(name in outputs for name in columns):
         measured = {name: one for name, one in columns.items() if name in outputs}
@@ -60,7 +60,17 @@ def _read(item: Any, scope: Scope[None], noise: Mapping[str, NoiseSpec], jitter:
         specs = parse(dict[str, DistributionSpec], plain(measured), *scope.place)
         bare = replace(scope, locate=lambda key: key.replace(".distribution", "", 1))
         return _checked(parse(kinds()["distribution"], {"distribution": specs}), bare)
-    place = scope.key
+    return _table(measured, columns, noise, jitter, scope)
+
+
+def _table(
+    measured: Mapping[str, Any],
+    columns: Mapping[str, Any],
+    noise: Mapping[str, NoiseSpec],
+    jitter: Jitter | None,
+    scope: Scope[None],
+) -> Source:
+    place, errors = scope.key, error_columns(noise)
     signs = {name: _without_signs(one) for name, one in measured.items()}
     values = columns_of({name: numbers for name, (numbers, _) in signs.items()}, place)
     own_noise = {name: Noise.of(one) for name, one in noise.items() if name in values}

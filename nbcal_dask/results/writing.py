@@ -1,6 +1,5 @@
 """Writing a calibration's folder."""
 
-import csv
 import json
 import os
 import shutil
@@ -17,6 +16,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
+from nbcal_dask.csv_text import as_csv
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.packing import Packer
 from nbcal_dask.inference.plot_sample import PlotSample
@@ -97,13 +97,8 @@ def _write_draws(folder: Path, fit: Fit, count: int) -> None:
     for name, names in ((DRAWS, parameters), (DRAWS_WITH_OUTPUTS, parameters + outputs)):
         lines = [",".join(row) + "\n" for row in zip(*(text[one] for one in names), strict=True)]
         with open(folder / name, "w", newline="", encoding="utf-8") as file:
-            csv.writer(file, lineterminator="\n").writerow(map(_as_text, names))
+            file.write(as_csv(names))
             file.writelines(lines[at] for at in which.tolist())
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would take a header that starts like a formula for one."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def _write_json(path: Path, content: Any) -> None:

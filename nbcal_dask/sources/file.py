@@ -10,7 +10,7 @@ from pydantic import Field
 from nbcal_dask.errors import InputError
 from nbcal_dask.inference.notices import Notice
 from nbcal_dask.sources._readings import Readings
-from nbcal_dask.study.measurement import Column
+from nbcal_dask.study.measurement import error_columns
 from nbcal_dask.study.messages import Mistake
 from nbcal_dask.study.schema import Study
 from nbcal_dask.study.source import Scope
@@ -60,7 +60,7 @@ class FileData(Readings, TableSpec):
             required=chosen or not (scope.listed or columns.series or self.trial),
             trial=self.trial,
             conditions=scope.study.condition_names,
-            errors={name: one.sd.column for name, one in self.noise.items() if isinstance(one.sd, Column)},
+            errors=error_columns(self.noise),
         )
         scope.notices.extend(Notice("field_data_note", note, {}) for note in table.notes)
         self._note_optional_gaps(table, scope)

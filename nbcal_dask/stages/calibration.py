@@ -15,7 +15,7 @@ from nbcal_dask.results.refusal import refusal_summary
 from nbcal_dask.results.writing import write_posterior, write_refusal
 from nbcal_dask.stages import planning
 from nbcal_dask.stages.campaigns import open_runs, too_many_failed
-from nbcal_dask.stages.problems import CalibrationLoader
+from nbcal_dask.stages.loader import CalibrationLoader
 from nbcal_dask.steps import step
 from nbcal_dask.store.runs import RunStore
 from nbcal_dask.study.messages import refusal, unknown

@@ -175,16 +175,13 @@ class Draws:
             notices.append(Notice("prior_not_covered", *found))
         return notices
 
-    def samples(self, names: Sequence[str] | None = None, case: int = 0) -> Samples:
-        """With these scalars and points; by default, the complete scalars. A row with a NaN weighs 0."""
-        if names is None:
-            names = [name for name in self.complete_outputs if not self.columns[name].axis]
-        outputs = self.outputs(names, case)
+    def samples(self, names: Sequence[str]) -> Samples:
+        """With these scalars and points, in the first case. A row with a NaN weighs 0."""
         return Samples(
             self.parameter_names,
             self.columns.expand(names),
             self.parameters,
-            outputs,
+            self.outputs(names),
             self.weights,
             self.design,
         )

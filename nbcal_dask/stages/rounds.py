@@ -75,7 +75,7 @@ class _Rounds:
 
     @cached_property
     def _sources(self) -> list["Source"]:
-        from nbcal_dask.stages.problems import CalibrationLoader
+        from nbcal_dask.stages.loader import CalibrationLoader
 
         return CalibrationLoader(self.study, self.store, 0).sources(self.study.target)[0]
 
@@ -90,7 +90,7 @@ class _Rounds:
 
     def _good_enough(self, known: int) -> bool:
         from nbcal_dask.inference.diagnostics.advice import meets
-        from nbcal_dask.stages.problems import CalibrationLoader
+        from nbcal_dask.stages.loader import CalibrationLoader
 
         stop = self.study.sampling.stop
         assert stop is not None

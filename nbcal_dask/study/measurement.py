@@ -1,5 +1,6 @@
 """The noise of a reading."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
@@ -67,3 +68,8 @@ class NoiseSpec(Spec):
             if isinstance(value := getattr(self, key), float) and value > _MOST_RELATIVE:
                 raise ValueError(f"{key} is a share, not a percentage. For {value:g}% write {value / 100:g}.")
         return self
+
+
+def error_columns(noise: Mapping[str, NoiseSpec]) -> dict[str, str]:
+    """For the outputs whose readings each have an sd of their own."""
+    return {name: one.sd.column for name, one in noise.items() if isinstance(one.sd, Column)}

@@ -10,6 +10,7 @@ import pytest
 from matplotlib.text import Text
 
 import nbcal_dask as nb
+from nbcal_dask.report.tables import parse_table
 from nbcal_dask.stages.field_data import check_field_data, read_sources
 from nbcal_dask.study.loading import load_study
 from tests.studies import results, save_study, uniform
@@ -228,6 +229,14 @@ def test_curves_beside_a_summary(tmp_path):
     ]
     assert level["fixed_by"] == "data"
     assert level["mean"]["value"] == pytest.approx(own["level"].mean(), abs=0.1)
+
+
+def test_a_label_like_a_formula_stays_text_in_the_tables(tmp_path):
+    table = trials([1], 12)[0].replace("t0,", "=1+1,").replace("t1,", "-7,")
+    files = calibrated(write(tmp_path, table, n=512)).files
+    for name in ("trials.csv", "readings.csv"):
+        assert {"'=1+1", "-7"} <= {row["trial"] for row in csv.DictReader(io.StringIO(files[name]))}
+        assert {"=1+1", "-7"} <= set(parse_table(files[name])["trial"])
 
 
 def test_gaps_in_an_optional_output_are_noted(tmp_path):

@@ -37,6 +37,11 @@ class Source(Storable, ABC):
     def noisy(self) -> bool:
         return False
 
+    @property
+    def conditions(self) -> Floats | None:
+        """A row for each trial, if it reads a series or reads under conditions."""
+        return None
+
     def exact_values(self) -> Mapping[str, Floats]:
         """Those of `values` that were measured, and are taken as free of error."""
         return {}

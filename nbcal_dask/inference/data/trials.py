@@ -86,6 +86,10 @@ class Trials(Source, tag="trials"):
     def noisy(self) -> bool:
         return bool(self.noise)
 
+    @property
+    def conditions(self) -> Floats | None:
+        return None if self.sites.plain else self.sites.conditions[self.site[:, 0]]
+
     def noise_of(self, output: str) -> Noise:
         return self.noise.get(output) or Noise()
 

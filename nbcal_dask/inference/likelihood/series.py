@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nbcal_dask.arrays import Floats, Ints, subset
+from nbcal_dask.arrays import Floats, Ints, spaced, subset
 from nbcal_dask.empirical import LEVELS
 from nbcal_dask.inference.data.sites import Model, Sites
 from nbcal_dask.inference.likelihood.newton import Solution
@@ -43,7 +43,7 @@ def bands(term: TrialTerm, solution: Solution, runs: Samples) -> dict[str, Any]:
         cases = conditions[np.lexsort(conditions.T[::-1])[ranks]]
     parts = []
     for name, (_, points) in model.axes.items():
-        points = points[np.unique(np.linspace(0, len(points) - 1, _MOST_POINTS).round().astype(int))]
+        points = np.array(spaced(points.tolist(), _MOST_POINTS))
         sites = Sites(
             np.full(len(cases) * len(points), name), np.tile(points, len(cases)), cases.repeat(len(points), 0)
         )

@@ -1,14 +1,11 @@
 """`auto` for data as it is measured: the weights that maximise a penalised likelihood of all the sources."""
 
-import csv
-import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from nbcal_dask.arrays import Floats
 from nbcal_dask.errors import CalibrationError
@@ -18,8 +15,10 @@ from nbcal_dask.inference.data.statistics import Statistics
 from nbcal_dask.inference.data.trials import Trials
 from nbcal_dask.inference.diagnostics.reach import out_of_reach
 from nbcal_dask.inference.errors.estimate import Mean
-from nbcal_dask.inference.likelihood.basis import UNPENALISED, LogRatio
+from nbcal_dask.inference.likelihood.basis import LogRatio
+from nbcal_dask.inference.likelihood.conflicts import conflicts
 from nbcal_dask.inference.likelihood.errors import Influence, emulator_gradients, noise_estimates
+from nbcal_dask.inference.likelihood.files import files_of_checks
 from nbcal_dask.inference.likelihood.fitting import LikelihoodSource, NothingReachedError, maximise, refit
 from nbcal_dask.inference.likelihood.statistics import StatisticsSource
 from nbcal_dask.inference.likelihood.subsample import draw_rows, with_extra
@@ -30,13 +29,6 @@ from nbcal_dask.inference.ratios.base import DensityRatio, Measured
 from nbcal_dask.inference.samples import Block, Features, Samples, Weights
 from nbcal_dask.inference.storing import Storable
 from nbcal_dask.inference.weighted import WeightedRuns
-from nbcal_dask.steps import step
-from nbcal_dask.wording import series
-
-_CONFLICT_BY_CHANCE = 1e-3
-_SHARES_THE_MISFIT = 0.02
-"""Of the largest pull on the fit: sources that pull less are not named."""
-_PLOT_LEVELS = (np.arange(200) + 0.5) / 200
 
 
 @dataclass(frozen=True)
@@ -103,9 +95,9 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
         except NothingReachedError as error:
             raise self._refusal(error.terms) from None
         terms = self.optimum.terms
-        if 1 - min(term.reached_share for term in terms) > calibration.settings.max_unreached + 1e-12:
-            raise self._refusal(terms)
         self._reached = min(term.reached_share for term in terms)
+        if 1 - self._reached > calibration.settings.max_unreached + 1e-12:
+            raise self._refusal(terms)
         self._weights = _normalised(self.optimum.log_ratio, runs)
         self._emulators = emulator_gradients(self.optimum)
 
@@ -114,19 +106,12 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
         return Influence.of(self.optimum, self._emulators)
 
     def _refusal(self, terms: Sequence[Term]) -> CalibrationError:
-        places = self._places()
-        causes = [
-            f"In {place}, {text}."
-            for place, term in zip(places, terms, strict=True)
-            for text in term.unreached
-        ]
+        pairs = zip(self.calibration.sources, terms, strict=True)
+        causes = [f"In {source.place}, {text}." for source, term in pairs for text in term.unreached]
         reached, text = min(term.reached_share for term in terms), "Check the data, or widen the prior."
         if reached == 0 or 1 - reached > self.calibration.settings.max_unreached:
             text = out_of_reach(self.calibration, reached, refused=True)
         return CalibrationError(" ".join([*causes, text]), "unreached_data")
-
-    def _places(self) -> list[str]:
-        return [source.place for source in self.calibration.sources]
 
     @property
     def weights(self) -> Weights:
@@ -193,14 +178,12 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
         return Measured(block, solution.weights, values, sds, counts, sources)
 
     def notices(self, posterior: WeightedRuns) -> Iterator[Notice]:
-        conflicts = list(self._conflicts())
-        yield from conflicts
+        found = list(conflicts(self.optimum, self.calibration.sources))
+        yield from found
         if (count := self.calibration.observations) is not None:
             yield from few_observations(count)
         for check in self.checks:
-            yield from (
-                one for one in check.notices if not (conflicts and one.code == "push_forward_mismatch")
-            )
+            yield from (one for one in check.notices if not (found and one.code == "push_forward_mismatch"))
         if not self.optimum.solution.converged:
             yield Notice(
                 "push_forward_mismatch",
@@ -208,75 +191,5 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
                 "what few runs give: compare the two under `sources`, and widen the prior or add runs.",
             )
 
-    def _conflicts(self) -> Iterator[Notice]:
-        """Rao's score test for each source: alone, would it move the means and variances of what it reads?"""
-        solution, first, pulls = self.optimum.solution, 0, []
-        for term, bases, own, scores in zip(
-            self.optimum.terms, self.optimum.bases, solution.terms, solution.scores, strict=True
-        ):
-            components = [one for basis in bases for one in basis.components]
-            free = [
-                one.least_amplitude >= UNPENALISED for one in components for _ in range(one.functions.size)
-            ]
-            columns, first = first + np.flatnonzero(free), first + len(free)
-            score, scores = own.gradient @ solution.centred[:, columns], scores[:, columns]
-            scale = 1 / np.maximum(np.linalg.norm(scores, axis=0), 1e-150)
-            variances, axes = np.linalg.eigh((scores * scale).T @ (scores * scale))
-            kept = variances > 1e-8
-            statistic = float((np.square((score * scale) @ axes[:, kept]) / variances[kept]).sum())
-            pulls.append((chdtrc(max(kept.sum(), 1), statistic), statistic * term.size))
-        chances, sizes = np.array(pulls).T
-        if chances.min() * len(pulls) >= _CONFLICT_BY_CHANCE:
-            return
-        named = np.flatnonzero((sizes >= _SHARES_THE_MISFIT * sizes.max()) | (chances == chances.min()))
-        places = [self._places()[number] for number in named]
-        text = (
-            f"{series(places)} conflict: no population of the simulator's gives them all. The posterior "
-            "shares the misfit by their sizes, and its errors leave the conflict out. Check their units, and "
-            "that they are of one population."
-            if len(places) > 1
-            else f"No population of the simulator's can give the readings under {places[0]}"
-            + " together with the other sources" * (len(pulls) > 1)
-            + ". Check that its stated noise is no larger than the spread of its readings, and compare it "
-            "with what the posterior gives, under `sources` in the summary."
-        )
-        yield Notice(
-            "sources_conflict" if len(pulls) > 1 else "push_forward_mismatch",
-            text,
-            {"sources": named.tolist()},
-        )
-
     def files(self, posterior: WeightedRuns) -> dict[str, str]:
-        tables: dict[str, list[Mapping[str, Any]]] = {}
-        for number, check in enumerate(self.checks):
-            compared = [
-                {"output": [name] * len(_PLOT_LEVELS), "level": _PLOT_LEVELS}
-                | {
-                    key: np.quantile(one, _PLOT_LEVELS)
-                    for key, one in zip(("data", "posterior"), pair, strict=True)
-                }
-                for name, pair in check.plotted.items()
-            ]
-            for name, columns in [*check.tables.items(), *(("sources.csv", one) for one in compared)]:
-                source = {"source": [number] * len(next(iter(columns.values())))}
-                tables.setdefault(name, []).append(
-                    {**columns, **source} if len(self.checks) > 1 or name == "sources.csv" else columns
-                )
-        return {name: _as_csv(parts) for name, parts in tables.items()}
-
-
-def _as_csv(parts: Sequence[Mapping[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(parts[0])
-    for columns in parts:
-        for row in zip(*(np.asarray(one).tolist() for one in columns.values()), strict=True):
-            writer.writerow(
-                [(f"{one:.10g}" if one == one else "") if isinstance(one, float) else one for one in row]
-            )
-    return text.getvalue()
-
-
-def fit_likelihood(calibration: Calibration) -> LikelihoodRatio:
-    with step("Fitting the likelihood"):
-        return LikelihoodRatio(calibration)
+        return files_of_checks(self.checks)

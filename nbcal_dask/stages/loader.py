@@ -11,7 +11,6 @@ from nbcal_dask.arrays import Floats, Ints, spaced
 from nbcal_dask.errors import InputError, SettingError
 from nbcal_dask.inference.data.base import Source
 from nbcal_dask.inference.data.sites import nearest_cases
-from nbcal_dask.inference.data.trials import Trials
 from nbcal_dask.inference.fit import Fit
 from nbcal_dask.inference.notices import Notice
 from nbcal_dask.inference.samples import Samples
@@ -58,7 +57,7 @@ class CalibrationLoader:
         """The draws as this calibration weighs them, with the complete scalars and those it names."""
         study, spec, columns = self.study, self.study.calibrations[name], self.draws.columns
         calibrated = [one for source in sources for one in source.names]
-        direct = [one for source in sources if source not in indirect_tables(sources) for one in source.names]
+        direct = [one for source in sources if source.conditions is None for one in source.names]
         asked = [one for box in spec.events.values() if not isinstance(box, str) for one in box]
         for one in asked:
             output = columns.series_of(one) or (columns[one] if one in columns.slices else None)
@@ -71,12 +70,11 @@ class CalibrationLoader:
         complete = draws.complete_outputs
         points = [one for one in calibrated if (whole := columns.series_of(one)) and whole.name in complete]
         named = [one for one in (*direct, *points, *asked) if columns.column(one) is not None]
-        scalars = [one for one in columns.scalars if one in {*draws.complete_outputs, *named}]
+        scalars = [one for one in columns.scalars if one in {*complete, *named}]
         # The last point of each series stands for it among the predictions.
-        ends = [one.labels[-1] for one in columns.series if one.name in draws.complete_outputs]
+        ends = [one.labels[-1] for one in columns.series if one.name in complete]
         names = tuple(dict.fromkeys([*scalars, *named])) or tuple(ends)
-        if indirect_tables(sources):
-            conditions = _conditions(sources)
+        if (conditions := _conditions(sources)) is not None:
             if study.conditions and study.conditions.cases:
                 cases = np.unique(nearest_cases(conditions, draws.cases))
                 draws = replace(draws, used_cases=tuple(cases.tolist()))
@@ -90,7 +88,7 @@ class CalibrationLoader:
         study, spec = self.study, self.study.calibrations[name]
         sources, notices = self.sources(name)
         draws, runs = self.runs(name, sources)
-        stopped = planning.ending(study, self.store)
+        stopped, conditions = planning.ending(study, self.store), _conditions(sources)
         try:
             return assemble_and_fit(
                 runs,
@@ -106,8 +104,8 @@ class CalibrationLoader:
                 if draws.training_only is None
                 else replace(runs, weights=draws.training_only),
                 counts=self.counts,
-                model=StoredModel(draws) if indirect_tables(sources) else None,
-                conditions=_conditions(sources),
+                stored=None if conditions is None else StoredModel(draws),
+                conditions=np.empty((1, 0)) if conditions is None else conditions,
                 adaptive=draws.adaptive,
                 read_series=partial(_series_points, draws)
                 if draws.columns.series and not study.conditions
@@ -143,11 +141,6 @@ def _series_points(draws: Draws, rows: Ints) -> dict[str, Floats]:
     return dict(zip(labels, np.asarray(draws.outputs(labels)[rows]).T, strict=True))
 
 
-def indirect_tables(sources: Sequence[Source]) -> list[Trials]:
-    """Those that read a series, or outputs under conditions."""
-    return [one for one in sources if isinstance(one, Trials) and not one.sites.plain]
-
-
-def _conditions(sources: Sequence[Source]) -> Floats:
-    each = [one.sites.conditions[one.site[:, 0]] for one in indirect_tables(sources)]
-    return np.concatenate(each) if each else np.empty((1, 0))
+def _conditions(sources: Sequence[Source]) -> Floats | None:
+    each = [conditions for one in sources if (conditions := one.conditions) is not None]
+    return np.concatenate(each) if each else None
