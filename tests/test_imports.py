@@ -26,3 +26,9 @@ for name in ("decay", "falling"):
 assert not {"dask.array", "numba", "scipy.spatial"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[1], check=True)
+
+
+def test_calibrating_does_without_scipy_stats():
+    """It takes longer to import than a small study takes to calibrate."""
+    code = "import sys, nbcal_dask.stages.calibration; assert 'scipy.stats' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

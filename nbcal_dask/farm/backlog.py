@@ -24,7 +24,7 @@ class Backlog:
         for chunk in header.chunks(stop)[self.stop // header.chunk_rows :]:
             runs = header.runs_of(chunk)
             span = range(max(runs.start, self.stop), min(runs.stop, stop))
-            if span and (pending := len(self._store.pending(span))):
+            if span and (pending := int(np.count_nonzero(self._store.are_pending(span)))):
                 self._spans.append(span)
                 self.size += pending
         self.stop = max(self.stop, min(stop, header.size))

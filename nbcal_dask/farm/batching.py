@@ -4,6 +4,8 @@ from itertools import pairwise
 
 SLOW_RUN = 0.1
 """Seconds from which a run is worth a task, and a synced write, of its own."""
+_LEAST_CALL = 0.05
+"""Seconds: a few times what a task costs."""
 _GROWTH = 16
 _TASKS_TO_FORGET = 32
 
@@ -42,6 +44,10 @@ class BatchSizer:
         if self._vectorized:
             return max(fitting, self._size_that_repays_a_call())
         return max(fitting, 1) if self._tasks_since_slow >= _TASKS_TO_FORGET else 1
+
+    def least_batch(self) -> int:
+        """The last runs are shared among the slots, but a vectorised call is not split below this."""
+        return int(_LEAST_CALL / self._seconds_per_run) if self._vectorized and self._largest else 0
 
     def _size_that_repays_a_call(self) -> int:
         """A vectorised model may take seconds a call, whatever its size: grow while runs get much cheaper."""

@@ -104,7 +104,8 @@ class Dispatcher:
         if ledger.awaits_a_success and not self._simulator.vectorized:
             return ledger.backlog.take(1)
         size, rows = self._sizer.batch_size(slots), ledger.store.header.chunk_rows
-        fair_share = math.ceil(sum(one.backlog.size for one in self._ledgers) / slots)
+        left = sum(one.backlog.size for one in self._ledgers)
+        fair_share = max(math.ceil(left / slots), self._sizer.least_batch())
         # A whole chunk is the cheapest to store, so a task may be stretched to hold one.
         whole = not self._simulator.external and 4 * size >= rows and 2 * fair_share >= rows
         return ledger.backlog.take(min(size, fair_share), whole_chunk=whole)

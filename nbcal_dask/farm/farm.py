@@ -78,12 +78,9 @@ class Farm:
         ledger.commit()
 
     def _start(self) -> Dispatcher:
-        # A vectorised function is checked by calling it, which runs that succeeded make needless.
-        if not (self._simulator.vectorized and any(one.store.counts()[Status.OK] for one in self._ledgers)):
-            self._simulator.check()
         cluster = cluster_of(self._study)
         walltime = usable_seconds(cluster.seconds) if cluster.is_batch else math.inf
-        pool = self._stack.enter_context(open_pool(self._study, self._client))
+        pool = self._stack.enter_context(open_pool(self._study, self._client, self._check_simulator))
         pool.require_visible(self._ledgers[0].store.lock.staging)
         dispatcher = Dispatcher(pool, self._simulator, self._ledgers, walltime)
         self._stack.callback(dispatcher.abandon)
@@ -91,6 +88,11 @@ class Farm:
         pool.want(dispatcher.tasks_left())
         dispatcher.fill()
         return dispatcher
+
+    def _check_simulator(self) -> None:
+        # A vectorised function is checked by calling it, which runs that succeeded make needless.
+        if not (self._simulator.vectorized and any(one.store.counts()[Status.OK] for one in self._ledgers)):
+            self._simulator.check()
 
     def _check_progress(self, dispatcher: Dispatcher) -> None:
         now = time.monotonic()

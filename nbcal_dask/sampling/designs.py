@@ -76,7 +76,8 @@ class _EvenDesign(RandomDesign):
     def _block(self, block: int, rows: int) -> Floats:
         ranks = zip(self.prior.marginals.items(), self._ranks(block, rows), strict=True)
         columns = {name: marginal.ppf(u) for (name, marginal), u in ranks}
-        columns |= self.prior.draw_joint(self._rng(block, 0), BLOCK)
+        if self.prior.sampler:
+            columns |= self.prior.draw_joint(self._rng(block, 0), BLOCK)
         return np.column_stack([columns[name][:rows] for name in self.prior.names])
 
 

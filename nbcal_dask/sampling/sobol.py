@@ -10,17 +10,12 @@ from nbcal_dask.arrays import Floats, Ints
 SCRAMBLES = 8
 """Run i belongs to scramble i mod 8. The scrambles are independent, so their spread measures the error."""
 
-_HALF_REVERSED = (
-    np.packbits(
-        np.unpackbits(np.arange(2**16, dtype=">u2").view(np.uint8), bitorder="little"), bitorder="big"
-    )
-    .view("<u2")
-    .astype(np.uint32)
-)
-
 
 def _reverse_bits(x: Ints) -> Ints:
-    return _HALF_REVERSED.take(x & 0xFFFF) << 16 | _HALF_REVERSED.take(x >> 16)
+    """Of 32-bit words: swap neighbours, then pairs, then halves of bytes, then the bytes."""
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F)):
+        x = (x & mask) << shift | x >> shift & mask
+    return x.byteswap()
 
 
 @cache
@@ -44,9 +39,19 @@ def _directions(dimensions: int, bits: int) -> Ints:
     return _reverse_bits(np.array(rows))
 
 
+def _sums(directions: Ints) -> Ints:
+    """[dimension, number]: the exclusive or of the directions that the number's bits select."""
+    table = np.zeros((directions.shape[1], 1), np.uint32)
+    for direction in directions:
+        table = np.hstack([table, table ^ direction[:, None]])
+    return table
+
+
 class Sobol:
     def __init__(self, dimensions: int, n: int, entropy: list[int]) -> None:
-        self.directions = _directions(max(dimensions, 1), max(1, (n // SCRAMBLES).bit_length()))
+        self.dimensions = max(dimensions, 1)
+        directions = _directions(self.dimensions, max(1, (n // SCRAMBLES).bit_length()))
+        self.tables = [_sums(directions[bit : bit + 8]) for bit in range(0, len(directions), 8)]
         keys = np.random.SeedSequence(entropy).generate_state(dimensions * 8 * SCRAMBLES)
         self.keys = keys.reshape(dimensions, 8, SCRAMBLES)
         # Some sets of Sobol's dimensions cover their space badly. Each scramble permutes the
@@ -56,9 +61,9 @@ class Sobol:
     def points(self, start: int, stop: int) -> Floats:
         """A row per dimension, a column per run, strictly inside (0, 1)."""
         numbers = np.arange(start // SCRAMBLES, -(-stop // SCRAMBLES), dtype=np.uint32)
-        plain = np.zeros((self.directions.shape[1], len(numbers)), np.uint32)
-        for bit, direction in enumerate(self.directions):
-            plain ^= direction[:, None] * (numbers >> bit & 1)
+        plain = np.zeros((self.dimensions, len(numbers)), np.uint32)
+        for byte, table in enumerate(self.tables):
+            plain ^= table.take(numbers >> 8 * byte & 0xFF, axis=1, mode="wrap")
         points = np.empty((len(self.keys), stop - start))
         first = start % SCRAMBLES
         for row, keys in enumerate(self.keys[..., None]):

@@ -89,11 +89,13 @@ def list_folder(path: Path) -> list[Path]:
         return []
 
 
-def make_directory(path: Path) -> None:
+def make_directory(path: Path, sync: bool = True) -> None:
+    """Without `sync`, making its name last is left to the caller. Those of its parents last either way."""
     if not path.is_dir():
         make_directory(path.parent)
         path.mkdir(exist_ok=True)
-        sync_directory(path.parent)
+        if sync:
+            sync_directory(path.parent)
 
 
 @contextmanager

@@ -63,7 +63,7 @@ class Lock:
     def write(self, path: Path, *parts: Buffer, sync: bool = True) -> None:
         """Replace a file in one step."""
         staged = self.stage(*parts, sync=sync)
-        make_directory(path.parent)
+        make_directory(path.parent, sync)
         staged.replace(path)
 
     def discard(self, folder: Path) -> None:

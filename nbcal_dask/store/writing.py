@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nbcal_dask.arrays import Floats, Ints
+from nbcal_dask.arrays import Bools, Floats, Ints
 from nbcal_dask.status import Status
 from nbcal_dask.store.chunks import encode_coordinate
 from nbcal_dask.store.files import exists, make_directory, read_file, sync_directory
@@ -108,6 +108,8 @@ class WritableStore(RunStore):
 
         if size > old:
             in_threads(add, grown.chunks()[old // self.header.chunk_rows :])
+            for folder in [*self.path.glob("*/"), *self.path.glob("*/c/")] if redrawable else ():
+                sync_directory(folder)
             self.update_header(size=size, **changes)
 
     def set_log_design_weight(self, weigh: Callable[[Floats, Ints], Floats]) -> None:
@@ -126,6 +128,10 @@ class WritableStore(RunStore):
 
     def pending(self, runs: range) -> Ints:
         """Those of some runs in one chunk that are in use, and that the chunk shows as pending."""
+        pending = self.are_pending(runs)
+        return np.arange(runs.start, runs.stop) if pending.all() else runs.start + np.flatnonzero(pending)
+
+    def are_pending(self, runs: range) -> Bools:
         chunk, row = divmod(runs.start, self.header.chunk_rows)
         status = self.chunks.read("status", chunk)[row : row + len(runs)]
         pending = status == Status.PENDING.value
@@ -134,7 +140,7 @@ class WritableStore(RunStore):
             for span in self.header.spans_of_runs(runs):
                 unused = span.part(most - span.draws.start if span.case in cases else 0, len(span.runs)).runs
                 pending[unused.start - runs.start : unused.stop - runs.start] = False
-        return runs.start + np.flatnonzero(pending)
+        return pending
 
     def open_journals(self) -> Path:
         """The folder for this driver's journals. Workers never create it, so an orphan cannot write here."""

@@ -143,3 +143,12 @@ def test_a_vectorised_model_is_batched_only_if_that_saves_time():
     assert settled_size(lambda runs: 5.0 * runs, vectorized=True) == 1
     size = settled_size(lambda runs: 5 + 0.001 * runs, vectorized=True)
     assert math.isclose(size, 5000, rel_tol=0.7)
+
+
+def test_the_last_vectorised_calls_are_not_split_below_what_a_task_costs():
+    quick, slow, looped = (batching.BatchSizer(vectorized) for vectorized in (True, True, False))
+    assert quick.least_batch() == 0
+    for policy, seconds in ((quick, 0.1), (slow, 1e6), (looped, 0.1)):
+        policy.observe(10**6, seconds, 0)
+    assert quick.least_batch() == pytest.approx(500_000, abs=1)
+    assert slow.least_batch() == looped.least_batch() == 0

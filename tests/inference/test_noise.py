@@ -7,6 +7,7 @@ from scipy import stats
 import nbcal_dask as nb
 from nbcal_dask.inference.data.noise import log_likelihood
 from nbcal_dask.inference.data.rounding import rounding_step
+from nbcal_dask.inference.likelihood import subsample, trial_term
 
 A, B = np.random.default_rng(0).standard_normal((2, 20_000))
 PARAMETERS = {"a": A, "b": B}
@@ -182,3 +183,20 @@ def test_noise_larger_than_the_readings_spread_is_doubted():
 def test_contradictory_noise_is_refused(keys, message):
     with pytest.raises(nb.InputError, match=message):
         nb.calibrate(PARAMETERS, {"y": A + B, "z": A}, {"y": A[:20]}, **keys)
+
+
+@pytest.mark.parametrize("levels", [[0.5], [-1, 1], [-3, -0.1, 0, 2, 2.5]])
+def test_sort_keys_are_places_among_the_levels(levels):
+    keys, levels = np.append(A[:500], [-np.inf, np.inf, *levels]), np.array(levels, float)
+    expected = np.interp(keys, levels, np.linspace(0, 2**15 - 1, len(levels)))
+    np.testing.assert_allclose(subsample._ranks(keys, levels), expected, atol=1.001)
+    assert subsample._ranks(np.array([np.nan]), levels) == 0
+
+
+def test_dense_and_sparse_likelihoods_give_one_posterior(monkeypatch):
+    data, found = {"y": evenly(stats.norm(0.5, 0.6), 200)}, []
+    for share in (0, 1):
+        monkeypatch.setattr(trial_term, "_DENSE", share)
+        posterior = nb.calibrate(PARAMETERS, {"y": A + B}, data, noise={"y": {"sd": 0.3}})
+        found.append([posterior.sd("y").value, posterior.sd("y").se_runs, *posterior.weights])
+    np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-14)

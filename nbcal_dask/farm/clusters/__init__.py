@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -39,20 +39,31 @@ def slots_asked(study: Study) -> int:
 
 
 @contextmanager
-def open_pool(study: Study, client: Client | None = None) -> Iterator[Pool]:
-    """The study's cluster, or the caller's own. Whatever this starts, it also ends."""
-    opened: AbstractContextManager[Pool]
-    if client is not None or study.cluster.kind == "scheduler":
-        from nbcal_dask.farm.clusters.existing import existing_pool
+def open_pool(
+    study: Study, client: Client | None = None, check: Callable[[], None] = lambda: None
+) -> Iterator[Pool]:
+    """The study's cluster, or the caller's own. Whatever this starts, it also ends.
 
-        opened = existing_pool(study, client)
-    elif study.cluster.is_batch:
+    `check` may raise before any job is submitted. Local workers do their imports meanwhile.
+    """
+    if client is None and study.cluster.kind == "local":
+        from nbcal_dask.farm.clusters.local_launcher import Launcher
+
+        with closing(Launcher(study)) as launcher:
+            check()
+            from nbcal_dask.farm.clusters.local import local_pool
+
+            with local_pool(study, launcher) as pool:
+                yield pool
+        return
+    check()
+    if client is None and study.cluster.is_batch:
         from nbcal_dask.farm.clusters.batch import batch_pool
 
-        opened = batch_pool(study)
+        with batch_pool(study) as jobs:
+            yield jobs
     else:
-        from nbcal_dask.farm.clusters.local import local_pool
+        from nbcal_dask.farm.clusters.existing import existing_pool
 
-        opened = local_pool(study)
-    with opened as pool:
-        yield pool
+        with existing_pool(study, client) as existing:
+            yield existing
