@@ -12,7 +12,7 @@ from nbcal_dask.errors import InputError
 from nbcal_dask.inference.calibration import Predicate
 from nbcal_dask.inference.storing import Storable
 from nbcal_dask.study.calibration import Box
-from nbcal_dask.study.messages import parse, refusal, unknown
+from nbcal_dask.study.messages import parse, refuse, unknown
 from nbcal_dask.usercode import UserFunction, call_by_name
 
 
@@ -23,8 +23,7 @@ def predicate_of(event: Any, names: Sequence[str], *place: str) -> Predicate:
     if callable(event):
         return partial(call_by_name, event)
     box = parse(Box, event, *place)
-    if mistakes := list(unknown(place, box, names, "a parameter or output")):
-        raise refusal(mistakes)
+    refuse(unknown(place, box, names, "a parameter or output"))
     return InBox(list(box), np.array(list(box.values())))
 
 

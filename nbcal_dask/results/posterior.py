@@ -21,7 +21,7 @@ from nbcal_dask.errors import InputError
 from nbcal_dask.inference.diagnostics.verdict import MARK_MEANING, event_entry, is_marked, verdict_of
 from nbcal_dask.inference.plot_sample import PlotSample
 from nbcal_dask.results.marginals import smooth_densities, view_range
-from nbcal_dask.study.messages import parse, refusal, unknown
+from nbcal_dask.study.messages import parse, refuse, unknown
 from nbcal_dask.wording import plain, with_error
 
 if TYPE_CHECKING:
@@ -41,8 +41,7 @@ logger = logging.getLogger(__name__)
 def _ranges(given: Any, names: Sequence[str]) -> dict[str, tuple[float, float]]:
     by_name = given if isinstance(given, Mapping) else {} if given is None else dict.fromkeys(names, given)
     ranges = parse(dict[str, tuple[float, float]], dict(by_name), "range")
-    if mistakes := list(unknown(("range",), ranges, names, "among the names asked for")):
-        raise refusal(mistakes)
+    refuse(unknown(("range",), ranges, names, "among the names asked for"))
     for name, (low, high) in ranges.items():
         if not -np.inf < low < high < np.inf:
             raise InputError(f"range.{name}: should be finite, the lower end first; found ({low}, {high}).")
@@ -346,8 +345,7 @@ class Posterior:
                     f"{name}: a posterior keeps only the points of a series that its calibration names. Name "
                     "this one in an event, and run `nbcal calibrate` again. bands.csv has the whole series."
                 )
-        if mistakes := list(unknown((), names, self._fit.names, "a parameter or output")):
-            raise refusal(mistakes)
+        refuse(unknown((), names, self._fit.names, "a parameter or output"))
 
     def _describe(self, name: str, *levels: float) -> Description:
         self._check([name])

@@ -15,7 +15,7 @@ from nbcal_dask.inference.selection import picks
 from nbcal_dask.inference.survey import survey
 from nbcal_dask.results.interface import runs_of
 from nbcal_dask.study.measurement import SCALES, NoiseSpec
-from nbcal_dask.study.messages import parse, refusal, unknown
+from nbcal_dask.study.messages import parse, refuse, unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,8 +70,7 @@ def rank_outputs(
 
 def stated_noise(raw: Any, names: Sequence[str], what: str) -> dict[str, NoiseSpec]:
     specs = parse(dict[str, NoiseSpec], raw, what)
-    if mistakes := list(unknown((what,), specs, names, "an output")):
-        raise refusal(mistakes)
+    refuse(unknown((what,), specs, names, "an output"))
     for name, spec in specs.items():
         if not is_stated(spec):
             raise InputError(f"{what}.{name}: a ranking reads no field data. Give the noise as a number.")

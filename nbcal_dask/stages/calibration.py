@@ -18,7 +18,7 @@ from nbcal_dask.stages.campaigns import open_runs, too_many_failed
 from nbcal_dask.stages.loader import CalibrationLoader
 from nbcal_dask.steps import step
 from nbcal_dask.store.runs import RunStore
-from nbcal_dask.study.messages import refusal, unknown
+from nbcal_dask.study.messages import refuse, unknown
 from nbcal_dask.study.schema import Study
 
 if TYPE_CHECKING:
@@ -34,8 +34,7 @@ def calibrate(
     study: Study, client: "Client | None" = None, names: Sequence[str] | None = None
 ) -> dict[str, Posterior]:
     """All calibrations, or those named. One's refusal is raised only after the others are written."""
-    if mistakes := list(unknown(("calibrations",), names or (), [*study.calibrations], "a calibration")):
-        raise refusal(mistakes)
+    refuse(unknown(("calibrations",), names or (), [*study.calibrations], "a calibration"))
     store = open_runs(study)
     if client is None and study.cluster.calibrate_on == "workers" and study.calibrations:
         from nbcal_dask.farm.clusters.reductions import workers_client

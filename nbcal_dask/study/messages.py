@@ -82,17 +82,13 @@ def parse(kind: Any, raw: Any, *place: str | int) -> Any:
         return _adapter(kind).validate_python(raw)
     except ValidationError as error:
         found = explain(error, raw, kind)
-        raise refusal(Mistake((*place, *mistake.place), mistake.text) for mistake in found) from None
-
-
-def refusal(mistakes: Iterable[Mistake]) -> InputError:
-    return InputError("\n".join(f"{key_path(place)}: {text}" for place, text in mistakes))
+        refuse(Mistake((*place, *mistake.place), mistake.text) for mistake in found)
 
 
 def refuse(mistakes: Iterable[Mistake]) -> None:
     """If there are any."""
-    if found := list(mistakes):
-        raise refusal(found)
+    if lines := [f"{key_path(place)}: {text}" for place, text in mistakes]:
+        raise InputError("\n".join(lines)) from None
 
 
 @cache
