@@ -185,7 +185,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="nbcal",
         description="Nonparametric Bayesian calibration of expensive simulators.",
-        epilog="To begin: nbcal init my-study --example decay && nbcal run my-study/study.yaml",
+        epilog="To begin: nbcal init demo --example virtual_population && nbcal run demo/study.yaml",
         allow_abbrev=False,
     )
     top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")

@@ -38,7 +38,7 @@ def check(study: Study) -> Iterator[str]:
     """Yield each finding as it is made, and raise `InputError` at the first mistake. Stores no run."""
     prior = prior_of(study)
     check_cluster(study)
-    check_field_data(study)
+    notices = check_field_data(study)
     yield (
         f"{study.where('')} and its field data are valid.\n"
         f"  parameters:    {_listed(list(study.parameters))}\n"
@@ -47,6 +47,7 @@ def check(study: Study) -> Iterator[str]:
         + f"  outputs:       {_listed([_output(one) for one in study.output_columns.outputs])}\n"
         f"  calibrations:  {_listed(list(study.calibrations))}"
     )
+    yield from dict.fromkeys(f"warning: {notice.message}" for notice in notices)
     if study.simulator is None:
         yield "The study has no simulator: its runs come from `nbcal import`."
         return
@@ -68,7 +69,7 @@ def check(study: Study) -> Iterator[str]:
     yield _describe(trial, dict(zip(study.input_names, rows[0].tolist(), strict=True)), study.output_columns)
     if trial.failure is not None or trial.status != Status.OK:
         raise InputError(
-            f"{study.where('simulator')}: the trial run failed: "
+            f"{study.where('simulator')}: the first run failed: "
             f"{trial.failure.cause if trial.failure else trial.status.name.lower()}. Fix the simulator or "
             "its block, unless it is meant to fail for these parameters."
         )
@@ -121,7 +122,7 @@ def _values(values: dict[str, float]) -> str:
 
 
 def _describe(trial: Trial, parameters: dict[str, float], columns: OutputColumns) -> str:
-    parts = [f"A trial run took {format_duration(trial.duration)}.", f"  given:\n{_values(parameters)}"]
+    parts = [f"A first run took {format_duration(trial.duration)}.", f"  given:\n{_values(parameters)}"]
     parts += [f"  wrote {name}:\n{_block(text)}" for name, text in trial.written.items()]
     if trial.command:
         parts.append(f"  ran:\n{_block(shlex.join(trial.command))}")
@@ -165,10 +166,12 @@ def _cost(study: Study, seconds: float) -> str:
             ended = sum(counts.values()) - counts[Status.PENDING]
         total += campaign.budget * campaign.runs_per_draw
         left += campaign.budget * campaign.runs_per_draw - ended
+    if not left:
+        return f"Cost: none. All {total:,} runs are stored."
     cluster, slots = settings.cluster_of(study), slots_asked(study)
     lines = [
         f"Cost: {'at most ' * (study.sampling.stop is not None)}{left:,} of {total:,} runs are left to do. "
-        f"At {format_duration(seconds)} each, the simulator needs about",
+        f"At {format_duration(seconds)} a run, the simulator needs about",
         f"  {format_duration(math.ceil(left / slots) * seconds)} on {count(slots, 'slot')}"
         + ", once the jobs have started" * cluster.is_batch,
         f"  {left * seconds * sizing.cores_per_run(study) / 3600:.2g} core-hours",

@@ -39,8 +39,9 @@ def read_sources(
     return list(filter(None, found)), notices
 
 
-def check_field_data(study: Study) -> None:
-    """Find every mistake in the calibrations that can be found before a run is spent."""
+def check_field_data(study: Study) -> list[Notice]:
+    """Raise any mistake that can be found before a run is spent, and return the warnings from reading."""
+    notices = []
     for name in study.calibrations:
         prior = calibration_prior(study, name)
         point = prior.draw(np.random.default_rng(0), 8)
@@ -52,4 +53,5 @@ def check_field_data(study: Study) -> None:
         ]
         for function in filter(callable, events_of(study, name).values()):
             function(prior.columns(point) | dict.fromkeys(outputs, np.ones(len(point))))
-        read_sources(study, name)
+        notices += read_sources(study, name)[1]
+    return notices

@@ -37,9 +37,17 @@ def test_stored_runs_cost_nothing_and_synthetic_ones_count(tmp_path):
     study = write_study(tmp_path)
     stages.sample(study)
     stages.evaluate(study)
+    assert "All 64 runs are stored" in checked(study)
     synthetic = {"n": 10, "parameters": {"x": {"dist": "uniform", "low": 0.1, "high": 0.4}}}
     write_study(tmp_path, 100, calibrations={"main": calibration(data={"synthetic": synthetic})})
     assert "46 of 110 runs are left" in checked(study)
+
+
+def test_a_row_that_will_be_left_out_is_pointed_out_before_any_run(tmp_path):
+    twice = dict.fromkeys("ab", calibration(estimator={"kind": "histogram"}))
+    study = write_study(tmp_path, calibrations=twice)
+    study.with_name("field.csv").write_text("id,y\n1,0.2\n2,\n3,0.4\n")
+    assert checked(study).count("warning: 1 row of field.csv was left out") == 1
 
 
 @pytest.mark.parametrize("round_size", [None, 200])
@@ -54,7 +62,7 @@ def test_a_failed_trial_shows_its_log(tmp_path, monkeypatch):
     study = write_study(tmp_path, simulator=program())
     study.with_name("model.sh").write_text("echo no licence >&2; exit 7")
     shown = []
-    with pytest.raises(InputError, match=r"simulator: the trial run failed: .*7"):
+    with pytest.raises(InputError, match=r"simulator: the first run failed: .*7"):
         shown.extend(check(load_study(study)))
     assert "no licence" in shown[-1]
 

@@ -15,4 +15,4 @@ def test_the_environment_runs_the_examples_that_call_programs(tmp_path):
     for example, program in {"circuit": "ngspice", "falling_drag": "gfortran"}.items():
         assert run(*inside, "sh", "-c", f"command -v {program}").strip() == str(prefix / "bin" / program)
         run(*NBCAL, "init", tmp_path / example, "--example", example)
-        run(*inside, *NBCAL, "check", tmp_path / example / "study.yaml")  # Exits 2 if its trial run fails.
+        run(*inside, *NBCAL, "check", tmp_path / example / "study.yaml")  # Exits 2 if its first run fails.

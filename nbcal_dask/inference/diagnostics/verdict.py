@@ -112,7 +112,10 @@ def _decided(summary: Summary) -> list[str]:
         sentences.append(f"{'It' if sentences else 'The data'} leaves {left} to the prior.")
     read = [set(source["outputs"]) for source in summary.get("sources", [])]
     if read and set.union(*read) not in read:
-        sentences.append("No source has all the outputs together, so their correlation rests on the prior.")
+        sentences.append(
+            "No source has all the outputs together, so their correlation rests on the prior, which the "
+            "prior's share does not count."
+        )
     return sentences
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nbcal_dask.arrays import Floats, Ints
+from nbcal_dask.empirical import effective_size_from_sums
 
 _WIDE = 0.15
 """The sd of a cell's runs over the trials', past which the cell hides where its trials lie."""
@@ -47,8 +48,9 @@ def _split(runs: Floats, weights: Floats, scale: Floats, fewest: float) -> tuple
             weights[order].cumsum(),
             np.square(weights[order]).cumsum(),
         )
-        below, above = sums[:-1] ** 2 / squares[:-1], (sums[-1] - sums[:-1]) ** 2
-        above /= np.maximum(squares[-1] - squares[:-1], 1e-12 * squares[-1])
+        rest = np.maximum(squares[-1] - squares[:-1], 1e-12 * squares[-1])
+        below = effective_size_from_sums(sums[:-1], squares[:-1])
+        above = effective_size_from_sums(sums[-1] - sums[:-1], rest)
         places = np.flatnonzero((values[1:] > values[:-1]) & (np.minimum(below, above) >= least - 1e-9))
         if len(places):
             place = places[np.abs(places + 1 - len(values) / 2).argmin()]
