@@ -14,7 +14,7 @@ from nbcal_dask.field.names import Request, marker
 from nbcal_dask.field.numbers import read_numbers
 from nbcal_dask.field.raw_table import RawTable
 from nbcal_dask.field.selection import select_rows
-from nbcal_dask.field.summary_rows import note_codes
+from nbcal_dask.field.summary_rows import note_codes, refuse_summaries
 from nbcal_dask.field.trials import Table, no_values
 from nbcal_dask.study.table import TableSpec
 
@@ -27,9 +27,14 @@ def read_cases(spec: TableSpec, directory: Path, where: str) -> Table:
     request = Request(spec, names, where, markers=(*MARKERS, "ID"))
     table = open_table(directory, request)
     kept, _ = select_rows(table, request)
-    values = np.column_stack([read_numbers(table, table.used[name], kept, spec) for name in names])
-    for name, column in zip(names, values.T, strict=True):
-        note_codes(table, table.used[name], column, kept)
+    columns = {table.used[name]: read_numbers(table, table.used[name], kept, spec) for name in names}
+    for at, column in columns.items():
+        note_codes(table, at, column, kept)
+    try:
+        refuse_summaries(table, columns, kept, check_foot=spec.footer_rows is None)
+    except InputError as doubt:  # Only a note: a chosen dose may well be the sum of others, or be called max.
+        table.notes.append(str(doubt))
+    values = np.column_stack([columns[table.used[name]] for name in names])
     kept = kept & ~np.isnan(values).all(axis=1)
     if not kept.any():
         raise no_values(table, names, where)

@@ -168,3 +168,12 @@ def test_a_code_for_no_value_does_not_become_a_case_in_silence(sim, caplog):
     sim.spec["conditions"] = {"cases": {"file": "trials.csv", "columns": {"dose": "Dose"}}}
     sample(sim.study)
     assert caplog.text.count("trials.csv:4: column 1 ('Dose'): -999 lies far from the other values") == 1
+
+
+@pytest.mark.parametrize(("keys", "warnings"), [({}, 1), ({"footer_rows": 1}, 0), ({"footer_rows": 0}, 0)])
+def test_a_total_does_not_become_a_case_in_silence(sim, caplog, keys, warnings):
+    (sim.home / "trials.csv").write_text("Subject,Dose\nA,1\nB,2\nC,2\nTotal,5\n")
+    sim.spec["conditions"] = {"cases": {"file": "trials.csv", "columns": {"dose": "Dose"}, **keys}}
+    sample(sim.study)
+    assert caplog.text.count("trials.csv:5: column 1 ('Subject'): 'Total' looks like a summary") == warnings
+    assert np.unique(sim.dataset().conditions).tolist() == [1, 2, 5][: 3 - keys.get("footer_rows", 0)]
