@@ -1,4 +1,4 @@
-"""From a study and its stores to the arrays that a calibration works on."""
+"""From a study and its stores to a calibration's fit. `CalibrationLoader.fit` is the way in."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -43,6 +43,7 @@ class CalibrationLoader:
 
     @cached_property
     def draws(self) -> Draws:
+        """The stored runs, by draw of the prior. Not the posterior's draws, which draws.csv holds."""
         return open_draws(self.study, self.store, self.n)
 
     @property

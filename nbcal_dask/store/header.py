@@ -58,6 +58,7 @@ class Header:
     output_names: list[str]
     method: str
     fingerprint: dict[str, dict[str, str]]
+    """Under `prior`, `design` and `simulator`, a value or digest for each thing that decides the runs."""
     chunk_rows: int
     size: int = 0
     """The number of runs."""
@@ -70,10 +71,14 @@ class Header:
     optional: list[str] = field(default_factory=list)
     condition_names: list[str] = field(default_factory=list)
     cases: list[list[float]] = field(default_factory=list)
+    """The conditions' values in each case."""
     blocks: list[tuple[int, int, list[int]]] = field(default_factory=list)
     """With cases, the runs in order: a block has the draws from start to stop for each case in turn."""
     earlier: list[dict[str, Any]] = field(default_factory=list)
-    """The designs that the first draws came from, if the study has changed since. See stages/keeping.py."""
+    """The designs that the first draws came from, if the study has changed since. See stages/keeping.py.
+
+    Each has its `draws`, `method`, `prior`, `design`, `plan`, and the outputs that it `lacks`.
+    """
     plan: dict[str, Any] = field(default_factory=dict)
     """If the present design fills gaps: of which earlier ones (`around`), and with how many `draws`."""
     options: dict[str, float] = field(default_factory=dict)

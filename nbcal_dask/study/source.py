@@ -54,6 +54,7 @@ class Scope(Generic[S]):
     estimator: EstimatorSpec
     jitter: bool
     alone: bool
+    """Whether it is the calibration's only source. Even so it may be `listed`, in a list of one."""
     outputs: list[str] | None = None
     """The calibration's, if it lists them."""
     notices: list[Any] = field(default_factory=list)
@@ -93,6 +94,7 @@ class SourceSpec(Spec):
     rank: ClassVar[int] = 100
     """Orders the kinds in messages and in the schema."""
     needs_study: ClassVar[bool] = False
+    """If so, `nb.calibrate` does not offer it."""
     takes_conditions: ClassVar[bool] = False
 
     def mistakes(self, scope: Scope[Any]) -> Iterator[Mistake]:
@@ -118,6 +120,7 @@ class SourceSpec(Spec):
 
     @property
     def has_trials(self) -> bool:
+        """False if it is taken as exact, and so gives no `se_data`."""
         return True
 
     @property
