@@ -12,6 +12,8 @@ from nbcal_dask.inference.kernels import extremes, mean_and_covariance, uniforms
 from nbcal_dask.inference.samples import Block, Samples, pick
 
 _PILOT_KEY = 1
+_LEAST_FILLED = 1 / 16
+"""Of the pilot's size. With less, most rows have no weight, and it is drawn again among those that do."""
 
 
 def pilot_size(samples: Samples) -> int:
@@ -54,6 +56,8 @@ class Survey:
     """The lowest values in the first row, the highest in the second."""
     pilot: Block
     """All rows of a small table; of a large one, a random part that does not depend on the chunks."""
+    rate: float
+    """A row's chance to be in the pilot."""
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -61,13 +65,17 @@ class Survey:
             _widest(self.parameter_range, other.parameter_range),
             _widest(self.output_range, other.output_range),
             self.pilot + other.pilot,
+            self.rate,
         )
 
 
 def survey(samples: Samples) -> Survey:
     if "survey" not in samples.shared:
-        rate = pilot_size(samples) / max(len(samples), 1)
-        samples.shared["survey"] = samples.reduce(partial(_survey, rate), parameters=True)
+        size = pilot_size(samples)
+        found = samples.reduce(partial(_survey, size / max(len(samples), 1)), parameters=True)
+        if len(found.pilot) < min(found.count, _LEAST_FILLED * size):
+            found = samples.reduce(partial(_survey, size / found.count), parameters=True)
+        samples.shared["survey"] = found
     return samples.shared["survey"]
 
 
@@ -90,7 +98,7 @@ def pilot_near(runs: Samples, columns: Sequence[int], data: Floats) -> tuple[Flo
     near = int(((points >= low) & (points <= high)).all(axis=1).sum())
     if near > size // 8:
         return points, whole.pilot.weights
-    rate = size / len(runs)
+    rate = whole.rate
 
     def chunk(block: Block) -> list[tuple[Floats, Floats]]:
         outputs, u = pick(block.outputs, columns), uniforms(block.start, len(block), _PILOT_KEY)
@@ -109,6 +117,7 @@ def _survey(rate: float, block: Block) -> Survey:
         extremes(block.parameters, block.weights),
         extremes(block.outputs, block.weights),
         block.take(np.flatnonzero(used & (uniforms(block.start, len(block), _PILOT_KEY) < rate))),
+        rate,
     )
 
 

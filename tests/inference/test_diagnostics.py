@@ -109,3 +109,10 @@ def test_following_the_advice_balances_the_errors():
     ratio = posterior.mean("z1").se_runs / (posterior.mean("z0").se_data / 0.5)
     assert ratio == pytest.approx(0.5, rel=0.25)
     assert not gaussian(1, 50_000, 20)[0].summary()["advice"]["more_runs_help"]
+
+
+def test_the_prior_is_described_from_all_of_a_few_finished_runs_among_many():
+    x = np.random.default_rng(0).standard_normal(3_000_000)
+    y = np.where(np.arange(len(x)) < 60, x, np.nan)
+    prior = nb.calibrate({"x": x}, {"y": y}, {"y": 0.5 * x[-200:]}).summary()["parameters"]["x"]["prior"]
+    assert prior == pytest.approx({"mean": x[:60].mean(), "sd": x[:60].std()})

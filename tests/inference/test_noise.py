@@ -200,3 +200,16 @@ def test_dense_and_sparse_likelihoods_give_one_posterior(monkeypatch):
         posterior = nb.calibrate(PARAMETERS, {"y": A + B}, data, noise={"y": {"sd": 0.3}})
         found.append([posterior.sd("y").value, posterior.sd("y").se_runs, *posterior.weights])
     np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-14)
+
+
+@pytest.mark.parametrize("others", [-np.inf, -200])
+def test_a_few_runs_that_carry_all_the_weight_are_found_among_many(others):
+    """As early in a large campaign, or under a much narrower prior."""
+    a, b = np.random.default_rng(0).standard_normal((2, 400_000))
+    data, noise, few = {"y": evenly(stats.norm(0.5, 0.5), 500)}, {"y": {"sd": 0.3}}, slice(300)
+    weight = np.where(np.arange(len(a)) < few.stop, 0, others)
+    posterior = nb.calibrate({"a": a, "b": b}, {"y": a + b}, data, noise=noise, log_design_weight=weight)
+    alone = nb.calibrate({"a": a[few], "b": b[few]}, {"y": (a + b)[few]}, data, noise=noise)
+    assert (posterior.mean("y").value, posterior.sd("y").value) == pytest.approx((0.5, 0.4), abs=0.01)
+    assert posterior.mean("a").value == pytest.approx(alone.mean("a").value, abs=0.005)
+    assert posterior.mean("a").se == pytest.approx(alone.mean("a").se, rel=0.1)

@@ -183,7 +183,9 @@ class Observed(Distribution, tag="observed"):
 
         def chunk(block: Block) -> tuple[Floats, Any]:
             located = partition.locate_data(pick(block.outputs, columns))
-            return tally(located, block.weights, 0, partition.size, 1)[:, 0], np.count_nonzero(block.weights)
+            return tally(located, block.weights, 0, partition.size, 1)[:, 0], np.count_nonzero(
+                block.weights > 0
+            )
 
         counts, total = self.samples.reduce(chunk, add_each)
         self._count, counts = int(total), counts[cells]

@@ -22,6 +22,8 @@ _MOST_POWER = 0.5
 """Of the last fit's density ratio. It doubles a normal posterior's variance, which covers its tails."""
 _FEWEST_EFFECTIVE = 100
 """A fit on fewer effective runs says too little of where to look, and is flattened until it has these."""
+_LEAST_EFFECTIVE_SHARE = 1 / 16
+"""Of an even subsample. With less, most runs are pending or outside the prior, and weight must guide it."""
 _SORT_LEVELS = 2**15 - 1
 """Keys of 16 bits are sorted by radix, several times faster than floats."""
 
@@ -71,7 +73,15 @@ class Guide:
 
 def draw_evenly(runs: Samples, size: int) -> Subsample:
     rate = min(size / max(len(runs), 1), 1.0)
-    return runs.reduce(partial(_at_random, rate), parameters=True)
+    sample = runs.reduce(partial(_at_random, rate, 0.0), parameters=True)
+    if rate == 1 or effective_sample_size(sample.block.weights) >= _LEAST_EFFECTIVE_SHARE * size:
+        return sample
+    total = runs.reduce(_total_weight)
+    return runs.reduce(partial(_at_random, rate, size / total), parameters=True)
+
+
+def _total_weight(block: Block) -> float:
+    return float(block.weights.sum())
 
 
 def draw_guided(runs: Samples, size: int, guide: Guide, last: Subsample, key: PerRun) -> Subsample:
@@ -105,9 +115,10 @@ def _taken(block: Block, rows: Ints, inclusion: Floats) -> Subsample:
     return Subsample(replace(taken, weights=taken.weights / inclusion, extra=extra), inclusion)
 
 
-def _at_random(rate: float, block: Block) -> Subsample:
-    rows = np.flatnonzero((block.weights > 0) & (uniforms(block.start, len(block), _KEY) < rate))
-    return _taken(block, rows, np.full(len(rows), rate))
+def _at_random(rate: float, per_weight: float, block: Block) -> Subsample:
+    inclusion = np.clip(per_weight * block.weights, rate, 1)
+    rows = np.flatnonzero((block.weights > 0) & (uniforms(block.start, len(block), _KEY) < inclusion))
+    return _taken(block, rows, inclusion[rows])
 
 
 def _systematic(factor: float, guide: Guide, key: PerRun, levels: Floats, block: Block) -> Subsample:
