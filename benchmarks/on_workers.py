@@ -11,11 +11,13 @@ from benchmarks.timing import Row, gibibytes, power, run, seconds, times
 
 # The driver alone: its workers are other processes.
 _CALIBRATE = """\
-import resource, sys, time
+import pathlib, resource, sys, time
 from nbcal_dask import stages
 stages.calibrate(sys.argv[1])
-unit = 1 if sys.platform == "darwin" else 1024
-print(time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+if sys.platform == "linux":  # There ru_maxrss includes the peak of the process that started this one.
+    peak = 1024 * int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+print(time.process_time(), peak)
 """
 
 
