@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import nbcal_dask as nb
 from nbcal_dask.inference.data.noise import log_likelihood
@@ -103,6 +103,29 @@ def test_more_outputs_than_parameters_need_noise_and_can_estimate_it():
     estimate = posterior.summary()["noise"]["y1"]["relative"]
     assert estimate["value"] == pytest.approx(0.02, abs=3 * estimate["se"])
     assert estimate["se"] == pytest.approx(0.02 / np.sqrt(200), rel=0.4)
+
+
+@pytest.mark.parametrize(("runs", "trials"), [(10_000, 200), (3000, 2000)], ids=["scatter", "bias"])
+def test_an_estimated_noise_has_the_error_of_its_runs(runs, trials):
+    """Straight lines from a normal population, whose likelihood needs no runs."""
+    rng, design = np.random.default_rng(4), np.array([[1, 1, 1, 1], [0, -1, 1, 2]])
+    readings = rng.normal(rng.normal(0, 0.4, (trials, 2)) @ design, 0.1)
+
+    def cost(x):
+        root = np.array([[x[2], x[3]], [0, x[4]]]) @ design
+        covariance = root.T @ root + np.diag([x[5], 0.1, 0.1, 0.1]) ** 2
+        return -stats.multivariate_normal(x[:2] @ design, covariance).logpdf(readings).mean()
+
+    exact = optimize.minimize(cost, [0, 0, 0.4, 0, 0.4, 0.1]).x[5]
+    noise = {name: {"sd": "estimate" if name == "w" else 0.1} for name in "wxyz"}
+    found = []
+    for parameters in rng.standard_normal((12, runs, 2)):
+        outputs, data = (dict(zip("wxyz", one.T, strict=True)) for one in (parameters @ design, readings))
+        posterior = nb.calibrate(dict(zip("ab", parameters.T, strict=True)), outputs, data, noise=noise)
+        estimate = posterior.summary()["noise"]["w"]["sd"]
+        found.append([estimate["value"] - exact, estimate["se_runs"]])
+    error, stated = np.sqrt(np.square(found).mean(axis=0))
+    assert 0.5 < stated / error < 2
 
 
 @pytest.mark.parametrize("outputs", [{"y": A + B}, {"y": A + B, "z": A}], ids=["one", "two"])

@@ -15,6 +15,7 @@ from nbcal_dask.empirical import effective_sample_size
 from nbcal_dask.inference.data.noise import Key
 from nbcal_dask.inference.errors.estimate import Estimate, Mean
 from nbcal_dask.inference.likelihood.fitting import Optimum
+from nbcal_dask.inference.likelihood.newton import Solution
 from nbcal_dask.inference.likelihood.quantiles import CutErrors
 from nbcal_dask.inference.samples import Block, Features, Samples, Weights, add_each
 from nbcal_dask.inference.storing import Storable
@@ -67,14 +68,6 @@ class Influence(Storable, tag="likelihood.influence"):
         kept = variances * sum(term.size for term in optimum.terms) > _NEGLIGIBLE
         directions = root @ rotation[:, kept]
         features = solution.centred @ directions[:size]
-        run_scores = features * solution.by_run[:, None]
-        for term, scores in zip(solution.terms, solution.scores, strict=True):
-            run_scores -= term.loadings.T @ (scores @ directions)
-            if term.noise_scores is not None:
-                run_scores += term.noise_by_run @ directions[size:]
-        smooth = np.append(optimum.newton.smooth, np.zeros(len(solution.noise), bool))
-        weaker = solution.penalty * smooth * (1 - _ROUGHER**-2)
-        point = np.append(solution.coefficients, np.zeros(len(solution.noise)))
         cuts = [
             term.cut_errors(one @ directions)
             for term, one in zip(optimum.terms, solution.scores, strict=True)
@@ -86,9 +79,9 @@ class Influence(Storable, tag="likelihood.influence"):
             sample.block.rows,
             sample.inclusion,
             features.astype(np.float32),
-            run_scores.astype(np.float32),
+            _run_scores(solution, directions, features).astype(np.float32),
             directions.T @ gradient_covariance(optimum) @ directions,
-            directions.T @ (weaker * point),
+            directions.T @ _rougher_gradient(optimum),
             emulators @ directions,
             max(min(term.trials for term in optimum.terms) - 1, 1),
             [one for one in cuts if one],
@@ -103,14 +96,9 @@ class Influence(Storable, tag="likelihood.influence"):
         values[used] = features(Block(self.parameters[used], self.outputs[used], self.weights[used])) - near
         from_data, from_runs, slopes, freedom = self._variances(values, runs)
         changes = np.vstack([moved[1:] - moved[0], self.emulators @ slopes])
-        from_emulator = np.square(changes).sum(axis=0) / max(len(changes), 1)
-        parts = np.array([from_data, from_runs, from_emulator])
-        # Welch and Satterthwaite.
-        freedoms = np.array([[self.degrees_of_freedom], [freedom], [max(len(changes), 1)]])
-        inverse = (np.square(parts / np.maximum(parts.sum(axis=0), 1e-300)) / freedoms).sum(axis=0)
-        variance = np.maximum(squares / sums[0, 0] - moved[0] ** 2, 0)
-        errors = np.sqrt([variance, from_data, from_runs + from_emulator, from_emulator])
-        columns = near + moved[0], *errors, np.abs(self.rougher @ slopes), 1 / np.maximum(inverse, 1e-9)
+        *errors, freedoms = self._errors(from_data, from_runs, freedom, changes)
+        sd = np.sqrt(np.maximum(squares / sums[0, 0] - moved[0] ** 2, 0))
+        columns = near + moved[0], sd, *errors, np.abs(self.rougher @ slopes), freedoms
         return [
             replace(Mean(*map(float, row)), observations=self.degrees_of_freedom + 1)
             for row in zip(*columns, strict=True)
@@ -118,26 +106,78 @@ class Influence(Storable, tag="likelihood.influence"):
 
     def _variances(self, values: Floats, runs: Samples) -> tuple[Floats, Floats, Floats, float]:
         """From the data and from the runs; the means' slopes; the degrees of freedom of the runs' part."""
-        weights, groups = self.weights, runs.groups
+        weights = self.weights
         direct = weights[:, None] * (values - weights @ values)
         slopes = self.features.T @ direct
         through_fit = self.run_scores @ slopes
         by_run = direct + through_fit
-        from_runs = self.inclusion @ by_run**2 * (runs.design != "exhaustive")
-        freedom = max(effective_sample_size(weights) - 1, 1)
-        if groups > 1 and self.inclusion.min() == 1:
-            sums = np.array([by_run[self.rows % groups == group].sum(axis=0) for group in range(groups)])
-            from_runs, freedom = groups * sums.var(axis=0, ddof=1), groups - 1
-        # The estimator of successive differences, since the subsample is systematic.
-        gaps = np.diff(through_fit[self.inclusion < 1], axis=0)
-        from_subsampling = (1 - self.inclusion[self.inclusion < 1][1:]) @ gaps**2 / 2
+        from_runs, freedom = self._from_runs(by_run, through_fit, runs)
         from_data = np.maximum((slopes * (self.covariance @ slopes)).sum(axis=0), 0)
         # An event keeps the error of the shares: that is how well the population's own share is known.
         for one in self.cuts:
             two_valued = np.array([len(np.unique(column[weights > _WEIGHTLESS])) <= 2 for column in values.T])
             corrected = np.maximum(from_data + one.correction(slopes, by_run), _LEAST_KEPT * from_data)
             from_data = np.where(two_valued, from_data, corrected)
-        return from_data, from_runs + from_subsampling, slopes, freedom
+        return from_data, from_runs, slopes, freedom
+
+    def _from_runs(self, by_run: Floats, through_fit: Floats, runs: Samples) -> tuple[Floats, float]:
+        """The variances from the runs' influences (19) and from subsampling, and their degrees of freedom."""
+        groups = runs.groups
+        from_runs = self.inclusion @ by_run**2 * (runs.design != "exhaustive")
+        freedom = max(effective_sample_size(self.weights) - 1, 1)
+        if groups > 1 and self.inclusion.min() == 1:
+            sums = np.array([by_run[self.rows % groups == group].sum(axis=0) for group in range(groups)])
+            from_runs, freedom = groups * sums.var(axis=0, ddof=1), groups - 1
+        # The estimator of successive differences, since the subsample is systematic.
+        gaps = np.diff(through_fit[self.inclusion < 1], axis=0)
+        return from_runs + (1 - self.inclusion[self.inclusion < 1][1:]) @ gaps**2 / 2, freedom
+
+    def noise(self, optimum: Optimum, emulators: Floats, runs: Samples) -> dict[Key, Estimate]:
+        """The estimated scales, whose intervals are symmetric in the log."""
+        solution, size = optimum.solution, len(optimum.solution.coefficients)
+        if not solution.noise:
+            return {}
+        directions = solution.inverse[size:].T
+        by_run = _run_scores(solution, directions, solution.centred @ directions[:size])
+        from_data = (directions * (gradient_covariance(optimum) @ directions)).sum(axis=0)
+        from_runs, freedom = self._from_runs(by_run, by_run, runs)
+        bias = sum((one.noise_bias for one in solution.terms), np.zeros(len(solution.noise)))
+        from_runs += (bias @ directions[size:]) ** 2
+        *errors, freedoms = self._errors(from_data, from_runs, freedom, emulators @ directions)
+        rows = np.column_stack([*errors, np.abs(_rougher_gradient(optimum) @ directions), freedoms])
+        found = {}
+        for (key, value), row in zip(solution.noise.items(), rows.tolist(), strict=True):
+            log = Mean(0.0, 0.0, *row)
+            factor = np.exp(log.t * log.se)
+            found[key] = log.estimate(value, value, (value / factor, value * factor))
+        return found
+
+    def _errors(self, from_data: Floats, from_runs: Floats, freedom: float, changes: Floats) -> Floats:
+        """`se_data`, `se_runs`, `se_emulator` and their degrees of freedom, as rows."""
+        from_emulator = np.square(changes).sum(axis=0) / max(len(changes), 1)
+        parts = np.array([from_data, from_runs, from_emulator])
+        # Welch and Satterthwaite.
+        freedoms = np.array([[self.degrees_of_freedom], [freedom], [max(len(changes), 1)]])
+        inverse = (np.square(parts / np.maximum(parts.sum(axis=0), 1e-300)) / freedoms).sum(axis=0)
+        errors = np.sqrt([from_data, from_runs + from_emulator, from_emulator])
+        return np.vstack([errors, 1 / np.maximum(inverse, 1e-9)])
+
+
+def _run_scores(solution: Solution, directions: Floats, features: Floats) -> Floats:
+    """[run, direction]: g·d_j of (19), given the centred features in those directions."""
+    run_scores = features * solution.by_run[:, None]
+    for term, scores in zip(solution.terms, solution.scores, strict=True):
+        run_scores -= term.loadings.T @ (scores @ directions)
+        if term.noise_scores is not None:
+            run_scores += term.noise_by_run @ directions[len(solution.coefficients) :]
+    return run_scores
+
+
+def _rougher_gradient(optimum: Optimum) -> Floats:
+    """The gradient at the maximum, under a weaker penalty."""
+    solution, size = optimum.solution, len(optimum.solution.coefficients)
+    weaker = solution.penalty[:size] * optimum.newton.smooth * (1 - _ROUGHER**-2)
+    return np.append(weaker * solution.coefficients, np.zeros(len(solution.noise)))
 
 
 def _sums(weigh: Weights, features: Features, near: Floats, block: Block) -> tuple[Floats, Floats]:
@@ -165,22 +205,6 @@ def emulator_gradients(optimum: Optimum) -> Floats:
             change = np.hstack([by_run @ solution.centred, noise])
             total = change if total is None else total + change
     return np.zeros((0, len(solution.inverse))) if total is None else total
-
-
-def noise_estimates(optimum: Optimum, changes: Floats) -> dict[Key, Estimate]:
-    """Their intervals are symmetric in the log."""
-    solution, found = optimum.solution, {}
-    rows = solution.inverse[len(solution.coefficients) :]
-    covariance, freedom = gradient_covariance(optimum), max(min(term.trials for term in optimum.terms) - 1, 1)
-    for (key, value), row in zip(solution.noise.items(), rows, strict=True):
-        se_data, se_runs = np.sqrt(
-            [row @ covariance @ row, np.square(changes @ row).sum() / max(len(changes), 1)]
-        )
-        log = Mean(0.0, 0.0, se_data, se_runs, se_runs, 0.0, freedom)
-        found[key] = log.estimate(
-            value, value, (value * np.exp(-log.t * log.se), value * np.exp(log.t * log.se))
-        )
-    return found
 
 
 def gradient_covariance(optimum: Optimum) -> Floats:

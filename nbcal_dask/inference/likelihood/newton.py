@@ -47,6 +47,8 @@ class Derivatives:
     noise_by_run: Floats | float = 0.0
     """[run, scale]: each run's part of `noise_gradient`."""
     noise_curvature: Floats | float = 0.0
+    noise_bias: Floats | float = 0.0
+    """The expected error of `noise_gradient`, since few runs fit each trial."""
 
 
 class Objective(Protocol):

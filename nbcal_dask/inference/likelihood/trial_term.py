@@ -204,9 +204,11 @@ class TrialTerm:
         by_run = np.array(
             [np.bincount(self.pairs.runs, mass * one, len(weights)) for one in slopes.T], float
         ).T
-        scores = np.add.reduceat((shares * root[self.owner])[:, None] * slopes, self.pairs.starts[:-1])
+        mean_slopes = np.add.reduceat(shares[:, None] * slopes, self.pairs.starts[:-1])
+        curvature += (slopes.T * mass) @ slopes
+        bias = (mass * shares) @ (mean_slopes[self.owner] - slopes)  # docs/mathematics.md (20).
         return Derivatives(
-            gradient, loadings, mass @ slopes, scores, by_run, curvature + (slopes.T * mass) @ slopes
+            gradient, loadings, mass @ slopes, root[:, None] * mean_slopes, by_run, curvature, bias
         )
 
     def independent_scores(self, scores: Floats) -> Floats:

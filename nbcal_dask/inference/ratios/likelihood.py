@@ -17,7 +17,7 @@ from nbcal_dask.inference.diagnostics.reach import out_of_reach
 from nbcal_dask.inference.errors.estimate import Mean
 from nbcal_dask.inference.likelihood.basis import LogRatio
 from nbcal_dask.inference.likelihood.conflicts import conflicts
-from nbcal_dask.inference.likelihood.errors import Influence, emulator_gradients, noise_estimates
+from nbcal_dask.inference.likelihood.errors import Influence, emulator_gradients
 from nbcal_dask.inference.likelihood.files import files_of_checks
 from nbcal_dask.inference.likelihood.fitting import LikelihoodSource, NothingReachedError, maximise, refit
 from nbcal_dask.inference.likelihood.statistics import StatisticsSource
@@ -142,7 +142,8 @@ class LikelihoodRatio(DensityRatio, tag="likelihood"):
     def entries(self, posterior: WeightedRuns) -> dict[str, Any]:
         solution = self.optimum.solution
         noise: dict[str, dict[str, Any]] = {}
-        for (output, key), estimate in noise_estimates(self.optimum, self._emulators).items():
+        scales = self.influence.noise(self.optimum, self._emulators, self.calibration.runs)
+        for (output, key), estimate in scales.items():
             noise.setdefault(output, {})[key] = estimate.to_dict()
         size = len(solution.coefficients)
         freedom = float(np.clip(1 - np.diag(solution.inverse) * solution.penalty, 0, 1)[:size].sum())
