@@ -83,14 +83,31 @@ def combined(
     odds = np.square(changes**2 / np.maximum(_SURE_CHANGE**2 * chance, 1e-6 * changes**2 + _TINY))
     resolution = (np.array(factors)[:, None] * np.abs(changes) * odds / (1 + odds)).max(axis=0, initial=0.0)
 
+    *errors, freedoms = standard_errors(
+        from_data, freedom, from_runs.variance, from_runs.degrees_of_freedom, replicates
+    )
+    rows = zip(sums.mean, np.sqrt(sums.variance), *errors, resolution, freedoms, strict=True)
+    return [Mean(*map(float, row)) for row in rows]
+
+
+def standard_errors(
+    from_data: Floats,
+    data_freedom: Floats | float,
+    from_runs: Floats,
+    runs_freedom: Floats | float,
+    replicates: Floats,
+) -> Floats:
+    """`se_data`, `se_runs`, `se_emulator` and the degrees of freedom of their total, as rows.
+
+    From two variances, and the changes [replicate, estimate] under the emulator's replicates.
+    """
     count = max(len(replicates), 1)
     from_emulator = np.square(replicates).sum(axis=0) / count
-    total = np.maximum(from_data + from_runs.variance + from_emulator, _TINY)
-    terms = ((from_data, freedom), (from_runs.variance, from_runs.degrees_of_freedom), (from_emulator, count))
+    total = np.maximum(from_data + from_runs + from_emulator, _TINY)
+    terms = ((from_data, data_freedom), (from_runs, runs_freedom), (from_emulator, count))
     inverse = sum((variance / total) ** 2 / degrees for variance, degrees in terms)  # (11)
-    spreads = np.sqrt([sums.variance, from_data, from_runs.variance + from_emulator, from_emulator])
-    rows = zip(sums.mean, *spreads, resolution, 1 / np.maximum(inverse, 1e-9), strict=True)
-    return [Mean(*map(float, row)) for row in rows]
+    errors = np.sqrt([from_data, from_runs + from_emulator, from_emulator])
+    return np.vstack([errors, 1 / np.maximum(inverse, 1e-9)])
 
 
 def run_error(sums: CellSums, model: ErrorModel, exhaustive: bool) -> RunError:

@@ -14,6 +14,7 @@ from nbcal_dask.arrays import Floats, Ints
 from nbcal_dask.empirical import effective_sample_size
 from nbcal_dask.inference.data.noise import Key
 from nbcal_dask.inference.errors.estimate import Estimate, Mean
+from nbcal_dask.inference.errors.influence import standard_errors
 from nbcal_dask.inference.likelihood.fitting import Optimum
 from nbcal_dask.inference.likelihood.newton import Solution
 from nbcal_dask.inference.likelihood.quantiles import CutErrors
@@ -96,7 +97,7 @@ class Influence(Storable, tag="likelihood.influence"):
         values[used] = features(Block(self.parameters[used], self.outputs[used], self.weights[used])) - near
         from_data, from_runs, slopes, freedom = self._variances(values, runs)
         changes = np.vstack([moved[1:] - moved[0], self.emulators @ slopes])
-        *errors, freedoms = self._errors(from_data, from_runs, freedom, changes)
+        *errors, freedoms = standard_errors(from_data, self.degrees_of_freedom, from_runs, freedom, changes)
         sd = np.sqrt(np.maximum(squares / sums[0, 0] - moved[0] ** 2, 0))
         columns = near + moved[0], sd, *errors, np.abs(self.rougher @ slopes), freedoms
         return [
@@ -143,7 +144,8 @@ class Influence(Storable, tag="likelihood.influence"):
         from_runs, freedom = self._from_runs(by_run, by_run, runs)
         bias = sum((one.noise_bias for one in solution.terms), np.zeros(len(solution.noise)))
         from_runs += (bias @ directions[size:]) ** 2
-        *errors, freedoms = self._errors(from_data, from_runs, freedom, emulators @ directions)
+        changes = emulators @ directions
+        *errors, freedoms = standard_errors(from_data, self.degrees_of_freedom, from_runs, freedom, changes)
         rows = np.column_stack([*errors, np.abs(_rougher_gradient(optimum) @ directions), freedoms])
         found = {}
         for (key, value), row in zip(solution.noise.items(), rows.tolist(), strict=True):
@@ -151,16 +153,6 @@ class Influence(Storable, tag="likelihood.influence"):
             factor = np.exp(log.t * log.se)
             found[key] = log.estimate(value, value, (value / factor, value * factor))
         return found
-
-    def _errors(self, from_data: Floats, from_runs: Floats, freedom: float, changes: Floats) -> Floats:
-        """`se_data`, `se_runs`, `se_emulator` and their degrees of freedom, as rows."""
-        from_emulator = np.square(changes).sum(axis=0) / max(len(changes), 1)
-        parts = np.array([from_data, from_runs, from_emulator])
-        # Welch and Satterthwaite.
-        freedoms = np.array([[self.degrees_of_freedom], [freedom], [max(len(changes), 1)]])
-        inverse = (np.square(parts / np.maximum(parts.sum(axis=0), 1e-300)) / freedoms).sum(axis=0)
-        errors = np.sqrt([from_data, from_runs + from_emulator, from_emulator])
-        return np.vstack([errors, 1 / np.maximum(inverse, 1e-9)])
 
 
 def _run_scores(solution: Solution, directions: Floats, features: Floats) -> Floats:
